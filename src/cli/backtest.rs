@@ -1,0 +1,10 @@
+//! `wattloop backtest`.
+
+use std::path::Path;
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_config: &Path, _args: Args) -> anyhow::Result<()> {
+    anyhow::bail!("`backtest` is not written")
+}

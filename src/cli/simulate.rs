@@ -1,0 +1,10 @@
+//! `wattloop simulate`.
+
+use std::path::Path;
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_config: &Path, _args: Args) -> anyhow::Result<()> {
+    anyhow::bail!("`simulate` is not written")
+}
