@@ -4,6 +4,7 @@ pub mod clock;
 pub mod durable;
 pub mod point;
 pub mod source;
+pub mod span;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
