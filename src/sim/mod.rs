@@ -1,1 +1,18 @@
-//! The sim stage.
+//! A simulated house, and the devices that see it.
+//!
+//! Only `wire` does I/O or reads a clock. The rest is deterministic, and allocates nothing to
+//! answer a read, so the same world runs behind a socket and through years of virtual time.
+
+mod battery;
+mod device;
+mod house;
+mod models;
+mod pattern;
+mod registers;
+pub mod wire;
+mod world;
+
+pub use device::{Device, Refusal, Table};
+pub use house::{Flows, House};
+pub use models::{BmsFeed, MeterFeed, Told};
+pub use world::World;

@@ -1,0 +1,176 @@
+//! How each kind of device behaves.
+//!
+//! The models are written from the vendors' documents and never from `config/devices`, so that a
+//! profile and its model are two independent readings of one source.
+
+mod meters;
+mod wattsonic;
+
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::battery::Battery;
+use super::device::{ILLEGAL_ADDRESS, ILLEGAL_VALUE, Refusal, Table};
+use super::house::{Conditions, Demand, House};
+use super::registers::Register;
+use crate::common::source::{Mistake, suggest};
+use meters::Meter;
+use wattsonic::{Generation, Wattsonic};
+
+type Build = fn() -> Box<dyn Model>;
+
+const MODELS: &[(&str, Build)] = &[
+    ("wattsonic-ems", || Box::new(Wattsonic::new(Generation::Ems))),
+    ("wattsonic-v1", || Box::new(Wattsonic::new(Generation::V1))),
+    ("wattsonic-gen3", || Box::new(Wattsonic::new(Generation::Gen3))),
+    ("eastron-sdm630", || Box::new(Meter::Sdm630)),
+    ("eastron-sdm120", || Box::new(Meter::Sdm120)),
+    ("chint-dtsu666", || Box::new(Meter::Dtsu666)),
+    ("shelly-pro-3em", || Box::new(Meter::ShellyPro3em)),
+];
+
+pub fn named(profile: &str) -> Result<Box<dyn Model>, Mistake> {
+    let found = MODELS.iter().find(|(name, _)| *name == profile);
+    found.map(|(_, build)| build()).ok_or_else(|| {
+        let hint = suggest(profile, MODELS.iter().map(|(name, _)| name));
+        Mistake(format!("there is no profile `{profile}`; {hint}"))
+    })
+}
+
+pub trait Model: Send {
+    fn dialect(&self) -> Dialect;
+
+    /// The documented value that starts at `address`.
+    fn register(&self, view: &View, address: u16) -> Option<Register>;
+
+    fn write(&mut self, _house: &House, _address: u16, _words: &[u16]) -> Result<(), Refusal> {
+        Err(ILLEGAL_ADDRESS)
+    }
+
+    /// Whether writing this register wears flash.
+    fn persistent(&self, _address: u16) -> bool {
+        false
+    }
+
+    fn restart(&mut self) {}
+
+    fn asleep(&self) -> bool {
+        false
+    }
+
+    /// A PV-only inverter's output during this step.
+    fn generate(&mut self, _house: &House, _now: &Conditions, _faulted: bool) -> Option<f64> {
+        None
+    }
+
+    fn hybrid(&mut self) -> Option<&mut dyn Hybrid> {
+        None
+    }
+}
+
+/// An inverter that has the battery.
+pub trait Hybrid {
+    /// `shortfall_w` is the AC output at which the true grid power would be 0.
+    fn demand(
+        &mut self,
+        house: &House,
+        now: &Conditions,
+        shortfall_w: f64,
+        faulted: bool,
+    ) -> Demand;
+
+    fn told(&self) -> Told;
+
+    /// Makes the battery one that suits this inverter.
+    fn fit(&self, _battery: &mut Battery) {}
+
+    fn set_feed_timeout(&mut self, timeout: Duration);
+
+    /// False if it cannot.
+    fn take_bms_from_ems(&mut self) -> bool {
+        false
+    }
+}
+
+/// What a register can show, beside the model's own state.
+pub struct View<'a> {
+    pub house: &'a House,
+    pub table: Table,
+    pub serial: &'a str,
+    pub fault_bits: u32,
+}
+
+impl View<'_> {
+    /// The serial number of a device that has room only for a number.
+    fn serial_number(&self) -> u32 {
+        self.serial.bytes().fold(0, |number, byte| (number * 31 + u32::from(byte)) % 100_000_000)
+    }
+}
+
+/// A device's way with Modbus.
+#[derive(Clone, Copy)]
+pub struct Dialect {
+    pub unit: u8,
+    pub unit_255: Unit255,
+    pub functions: &'static [u8],
+    pub max_registers: u16,
+    pub wrong_count: Refusal,
+    pub even_addresses: bool,
+    pub low_word_first: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Unit255 {
+    Ignored,
+    OverTcp,
+    AnsweredWithOwnId,
+}
+
+impl Dialect {
+    const PLAIN: Self = Self {
+        unit: 1,
+        unit_255: Unit255::Ignored,
+        functions: &[3, 6, 16],
+        max_registers: 125,
+        wrong_count: ILLEGAL_VALUE,
+        even_addresses: false,
+        low_word_first: false,
+    };
+}
+
+/// What a hybrid inverter was last told, in the site's signs. Only what is in force is `Some`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+pub struct Told {
+    /// The raw word of its mode register.
+    pub mode: u16,
+    pub battery_w: Option<f64>,
+    pub ac_min_w: Option<f64>,
+    pub ac_max_w: Option<f64>,
+    pub battery_first: bool,
+    pub ac_phases_w: Option<[f64; 3]>,
+    pub pv_max_w: Option<f64>,
+    pub meter: Option<MeterFeed>,
+    pub bms: Option<BmsFeed>,
+    /// It has stopped because a feed has.
+    pub protecting: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+pub struct MeterFeed {
+    pub age_s: f64,
+    pub ok: bool,
+    pub grid_phases_w: [f64; 3],
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+pub struct BmsFeed {
+    pub age_s: f64,
+    pub charge_allowed: bool,
+    pub discharge_allowed: bool,
+    pub force_charge: bool,
+    pub charge_limit_a: f64,
+    pub discharge_limit_a: f64,
+    pub soc_pct: f64,
+    pub battery_v: f64,
+}

@@ -1,0 +1,1 @@
+//! The inverter against its documents.
