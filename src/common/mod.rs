@@ -18,3 +18,14 @@ pub fn printable(text: &str, max_chars: usize) -> String {
     let visible = |c: char| if c.is_control() { ' ' } else { c };
     text.chars().take(max_chars).map(visible).collect()
 }
+
+/// Property tests draw the same cases on every run.
+#[cfg(test)]
+pub fn seeded(cases: u32) -> proptest::test_runner::Config {
+    proptest::test_runner::Config {
+        cases,
+        rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

@@ -64,7 +64,7 @@ pub struct ControlConfig {
     /// PV-only inverters that may be curtailed.
     #[serde(deserialize_with = "one_or_more")]
     pub curtail: Vec<String>,
-    /// A BMS device. Without one, `feed_bms` sends the values that are pushed in.
+    /// A BMS device, or "pushed". By default, the first BMS of the site.
     pub bms: Option<String>,
     pub feed_meter: bool,
     pub feed_meter_invert: bool,

@@ -1,12 +1,30 @@
 //! The site file. Unknown keys are refused, and every mistake is reported with its line.
 
+pub mod bus;
 pub mod control;
 pub mod influx;
 pub mod journal;
+mod load;
 pub mod mqtt;
 pub mod outlook;
 pub mod units;
 pub mod web;
+mod wiring;
+
+use std::path::PathBuf;
+
+use indexmap::IndexMap;
+
+pub use bus::{BusConfig, DeviceConfig, Endpoint};
+pub use wiring::Wiring;
+
+use crate::common::source::{Source, suggest};
+
+/// In place of a device's name: the values are pushed in over HTTP or MQTT.
+pub const PUSHED: &str = "pushed";
+
+/// An index into [`Config::devices`].
+pub type DeviceId = usize;
 
 /// What is wrong with one key of a table. The loader adds the file and line.
 #[derive(Debug)]
@@ -24,26 +42,36 @@ impl Objection {
 /// A loaded and checked site file.
 #[derive(Clone, Debug)]
 pub struct Config {
-    pub source: crate::common::source::Source,
+    pub source: Source,
     pub name: String,
     pub timezone: chrono_tz::Tz,
-    pub data_dir: std::path::PathBuf,
+    pub data_dir: PathBuf,
+    pub buses: Vec<BusConfig>,
+    pub devices: Vec<DeviceConfig>,
+    pub wiring: Wiring,
     pub battery: Option<control::BatteryConfig>,
     pub grid: control::GridConfig,
     pub control: Option<control::ControlConfig>,
     pub journal: journal::JournalConfig,
-    pub influx: indexmap::IndexMap<String, influx::InfluxConfig>,
+    pub influx: IndexMap<String, influx::InfluxConfig>,
     pub web: web::WebConfig,
     pub mqtt: Option<mqtt::MqttConfig>,
+    pub share: Option<bus::ShareConfig>,
     pub prices: Option<outlook::PricesConfig>,
     pub forecast: outlook::ForecastConfig,
 }
 
 impl Config {
-    pub fn load(path: &std::path::Path) -> Result<Self, crate::common::source::Mistake> {
-        Err(crate::common::source::Mistake(format!(
-            "{}: the loader is not written",
-            path.display()
-        )))
+    pub fn device_id(&self, name: &str) -> Result<DeviceId, String> {
+        self.devices.iter().position(|device| device.name == name).ok_or_else(|| {
+            let hint = suggest(name, self.devices.iter().map(|device| &device.name));
+            format!("there is no device `{name}`; {hint}")
+        })
+    }
+
+    #[cfg(test)]
+    pub fn from_text(text: &str) -> Self {
+        let source = Source { name: "wattloop.toml".to_owned(), text: text.to_owned() };
+        Self::parse(source, "".as_ref()).unwrap_or_else(|mistake| panic!("{mistake}"))
     }
 }

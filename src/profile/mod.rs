@@ -1,1 +1,185 @@
-//! The profile stage.
+//! Devices as data: registers, quirks, the site signals that they supply and the commands that
+//! they take. A loaded profile has every name resolved, so nothing later can fail on one.
+
+mod build;
+mod build_signal;
+mod codec;
+mod expr;
+mod expr_parser;
+mod parts;
+mod schema;
+mod signal;
+mod vocabulary;
+
+use indexmap::IndexMap;
+
+pub use codec::{Codec, DATETIME_FORMAT, Decoded, pack, tidy};
+pub use expr::{Expr, Given};
+pub use parts::{built_in_names, find};
+pub use schema::{Kind, Layout, Modbus, Rate, Table, Type, WriteStyle};
+pub use signal::{Origin, Signal, SignalId};
+pub use vocabulary::{
+    Assigned, Assignment, Command, CommandKind, FeedKind, IdentityRules, Quantity,
+};
+
+use crate::common::source::{Mistake, Source, suggest};
+
+#[derive(Clone, Debug)]
+pub struct Profile {
+    pub name: String,
+    pub description: String,
+    pub kind: Kind,
+    pub modbus: Modbus,
+    /// A computed signal stands after every signal that it uses.
+    pub signals: Vec<Signal>,
+    pub layouts: Vec<Layout>,
+    pub identity: IdentityRules,
+    pub commands: IndexMap<CommandKind, Command>,
+    pub feeds: IndexMap<FeedKind, Vec<Assignment>>,
+    pub option_names: Vec<String>,
+    supplies: Vec<Option<Supply>>,
+}
+
+/// How a device gives one key of `[site]`.
+#[derive(Clone, Debug)]
+pub struct Supply {
+    pub formula: Expr,
+    pub sources: Vec<SignalId>,
+}
+
+/// What the site file says about one device, which loading folds into its profile.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Installation {
+    pub invert: bool,
+    pub ct_ratio: Option<f64>,
+    pub options: IndexMap<String, f64>,
+}
+
+impl Profile {
+    /// `source` comes from [`find`].
+    pub fn load(name: &str, source: Source, installation: &Installation) -> Result<Self, Mistake> {
+        build::build(name, &parts::gather(source)?, installation)
+    }
+
+    /// A built-in name or a path from the working folder, as the profile itself has it.
+    pub fn named(name: &str) -> Result<Self, Mistake> {
+        let source = find(name, "".as_ref()).map_err(Mistake)?;
+        Self::load(name, source, &Installation::default())
+    }
+
+    pub fn signal_id(&self, name: &str) -> Result<SignalId, String> {
+        find_signal(&self.signals, name)
+    }
+
+    pub fn supply(&self, quantity: Quantity) -> Option<&Supply> {
+        self.supplies[quantity as usize].as_ref()
+    }
+
+    pub fn can(&self, command: CommandKind) -> bool {
+        self.commands.contains_key(&command)
+    }
+
+    /// The register signals that must be read to know the given ones.
+    pub fn sources_of(&self, ids: impl IntoIterator<Item = SignalId>) -> Vec<SignalId> {
+        sources_of(&self.signals, ids)
+    }
+
+    /// The readable register signals of one rate.
+    pub fn polled_at(&self, rate: Rate) -> impl Iterator<Item = SignalId> {
+        let polled = move |signal: &Signal| {
+            signal.rate == rate && signal.readable() && signal.registers().is_some()
+        };
+        (0..self.signals.len()).filter(move |id| polled(&self.signals[*id]))
+    }
+
+    /// The vendor's meaning of an exception code, where it has its own.
+    pub fn exception(&self, code: u8) -> Option<&str> {
+        let is_code = |key: &str| expr_parser::integer(key) == Some(code.into());
+        self.modbus.exceptions.iter().find(|(key, _)| is_code(key)).map(|(_, text)| text.as_str())
+    }
+}
+
+fn find_signal(signals: &[Signal], name: &str) -> Result<SignalId, String> {
+    signals.iter().position(|signal| *signal.name == *name).ok_or_else(|| {
+        format!("there is no signal `{name}`; {}", suggest(name, signals.iter().map(|s| &*s.name)))
+    })
+}
+
+fn sources(signals: &[Signal], formula: &Expr) -> Vec<SignalId> {
+    sources_of(signals, formula.signals())
+}
+
+fn sources_of(signals: &[Signal], ids: impl IntoIterator<Item = SignalId>) -> Vec<SignalId> {
+    let mut found = Vec::new();
+    for id in ids {
+        match &signals[id].origin {
+            Origin::Registers(_) => found.push(id),
+            Origin::Computed { sources, .. } => found.extend(sources),
+        }
+    }
+    found.sort_unstable();
+    found.dedup();
+    found
+}
+
+#[cfg(test)]
+pub fn from_text(text: &str) -> Result<Profile, Mistake> {
+    let source = Source { name: "test.toml".to_owned(), text: text.to_owned() };
+    Profile::load("test", source, &Installation::default())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_built_in_profile_loads() {
+        let errors: Vec<_> =
+            built_in_names().filter_map(|name| Some(Profile::named(name).err()?.0)).collect();
+        assert!(errors.is_empty(), "{}", errors.join("\n"));
+        assert!(built_in_names().any(|name| name == "wattsonic-ems"));
+    }
+
+    #[test]
+    fn a_mistake_has_its_line_its_cause_and_a_suggestion() {
+        for (line, words) in [
+            ("b = { adress = 2 }", "did you mean `address`?"),
+            ("b = { address = 2, type = \"u23\" }", "unknown value `u23`"),
+            ("b = { address = 65535, type = \"u32\" }", "0 to 65535"),
+            ("b = { address = 2, scale = 0 }", "scale"),
+            ("b = { address = 2, bits = [3, 16] }", "within a u16"),
+            ("b = { address = 2, enum = \"states\" }", "no enum table `states`"),
+            ("b = { value = \"powr_w * 2\" }", "did you mean `power_w`?"),
+            ("b = { value = \"b + 1\" }", "no signal `b`"),
+            ("time = { address = 2 }", "InfluxDB"),
+        ] {
+            let text =
+                format!("kind = \"meter\"\n[signals]\npower_w = {{ address = 1 }}\n{line}\n");
+            let error = from_text(&text).unwrap_err().0;
+            assert!(error.contains("test.toml:4:") && error.contains(words), "{error}");
+        }
+    }
+
+    #[test]
+    fn a_command_may_only_write_what_is_safe_to_write() {
+        for (keys, table, words) in [
+            ("", "commands.ac", "read-only"),
+            (", access = \"rw\", protected = true", "commands.ac", "protected"),
+            (", access = \"rw\", persistent = true", "feeds.meter", "wear"),
+        ] {
+            let text = format!(
+                "kind = \"pv\"\n[signals]\na = {{ address = 1{keys} }}\n[{table}]\nset = [\"a = 1\"]"
+            );
+            let error = from_text(&text).unwrap_err().0;
+            assert!(error.contains("test.toml:5:") && error.contains(words), "{error}");
+        }
+    }
+
+    #[test]
+    fn a_profile_that_includes_itself_is_refused() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("loop.toml");
+        std::fs::write(&path, "include = [\"loop.toml\", \"loop.toml\"]").unwrap();
+        assert!(Profile::named(path.to_str().unwrap()).unwrap_err().0.contains("include itself"));
+    }
+}

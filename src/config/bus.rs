@@ -1,0 +1,245 @@
+//! The `[bus.*]`, `[device.*]` and `[share]` tables.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use indexmap::IndexMap;
+use serde::{Deserialize, Deserializer, de::Error};
+
+use super::Objection;
+use super::units::{Span, Watts, Within};
+use crate::profile::{Profile, Rate};
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(super) struct BusTable {
+    serial: Option<PathBuf>,
+    tcp: Option<String>,
+    rtu_over_tcp: Option<String>,
+    baud: Option<u32>,
+    parity: Parity,
+    stop_bits: Option<u8>,
+    timeout: Option<Span>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Parity {
+    #[default]
+    None,
+    Even,
+    Odd,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct BusConfig {
+    pub name: String,
+    pub endpoint: Endpoint,
+    /// Over TCP, that of the line behind the gateway, where there is one.
+    pub baud: Option<u32>,
+    pub parity: Parity,
+    pub stop_bits: u8,
+    pub timeout: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Endpoint {
+    Serial(PathBuf),
+    Tcp(String),
+    RtuOverTcp(String),
+}
+
+impl std::fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Serial(path) => path.display().fmt(f),
+            Self::Tcp(address) | Self::RtuOverTcp(address) => address.fmt(f),
+        }
+    }
+}
+
+/// Adds Modbus's usual port to a bare host.
+pub fn host_and_port(text: &str) -> Result<String, String> {
+    let parsed = url::Url::parse(&format!("modbus://{}", text.trim())).ok();
+    let plain = parsed
+        .filter(|url| url.path().is_empty() && url.username().is_empty() && url.port() != Some(0));
+    let address =
+        plain.and_then(|url| Some(format!("{}:{}", url.host_str()?, url.port().unwrap_or(502))));
+    address.ok_or_else(|| format!("`{text}` is no address; write it like \"inverter.local:502\""))
+}
+
+impl BusTable {
+    pub(super) fn settle(self, name: &str, folder: &Path) -> Result<BusConfig, Objection> {
+        let address =
+            |key, text: String| host_and_port(&text).map_err(|cause| Objection::new(key, cause));
+        let endpoint = match (self.serial, self.tcp, self.rtu_over_tcp) {
+            (Some(path), None, None) => Endpoint::Serial(folder.join(path)),
+            (None, Some(text), None) => Endpoint::Tcp(address("tcp", text)?),
+            (None, None, Some(text)) => Endpoint::RtuOverTcp(address("rtu_over_tcp", text)?),
+            _ => {
+                return Err(Objection::new(
+                    "",
+                    "a bus needs exactly one of `serial`, `tcp` and `rtu_over_tcp`",
+                ));
+            }
+        };
+        let baud = self.baud.or((!matches!(endpoint, Endpoint::Tcp(_))).then_some(9600));
+        let stop_bits = self.stop_bits.unwrap_or(1);
+        let timeout = self.timeout.map_or(Duration::from_secs(1), |span| span.0);
+        if baud.is_some_and(|baud| !(300..=4_000_000).contains(&baud)) {
+            return Err(Objection::new(
+                "baud",
+                "the baud rate must be from 300 to 4000000; 9600 is usual",
+            ));
+        }
+        if !(1..=2).contains(&stop_bits) {
+            return Err(Objection::new("stop_bits", "use 1 or 2 stop bits"));
+        }
+        if !(Duration::from_millis(10)..=Duration::from_secs(30)).contains(&timeout) {
+            return Err(Objection::new("timeout", "the timeout must be from 10ms to 30s"));
+        }
+        Ok(BusConfig {
+            name: name.to_owned(),
+            endpoint,
+            baud,
+            parity: self.parity,
+            stop_bits,
+            timeout,
+        })
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct DeviceTable {
+    pub bus: String,
+    pub unit: Option<Within<1, 255>>,
+    pub profile: String,
+    #[serde(default)]
+    pub poll: Poll,
+    pub role: Option<Role>,
+    pub serial_number: Option<String>,
+    pub rated_w: Option<Watts>,
+    #[serde(default)]
+    pub invert: bool,
+    pub ct_ratio: Option<Within<0, 100_000>>,
+    pub latency: Option<Span>,
+    pub request_gap: Option<Span>,
+    pub max_registers: Option<Within<2, 125>>,
+    pub max_gap: Option<u16>,
+    #[serde(default)]
+    pub options: IndexMap<String, f64>,
+}
+
+/// What a device's readings count as in the site signals.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    /// A meter at the grid connection.
+    Grid,
+    /// A meter on a PV inverter that wattloop does not read itself.
+    Pv,
+    /// Only logged.
+    None,
+}
+
+#[derive(Clone, Debug)]
+pub struct DeviceConfig {
+    pub name: String,
+    /// An index into [`super::Config::buses`].
+    pub bus: usize,
+    pub unit: u8,
+    pub profile: Arc<Profile>,
+    pub poll: Poll,
+    pub role: Option<Role>,
+    pub serial_number: Option<String>,
+    pub rated_w: Option<f64>,
+    pub latency: Duration,
+    pub request_gap: Duration,
+    pub max_registers: u16,
+    pub max_gap: u16,
+}
+
+impl DeviceConfig {
+    /// With every setting at the profile's default.
+    pub fn new(name: &str, bus: usize, profile: Arc<Profile>) -> Self {
+        let modbus = &profile.modbus;
+        Self {
+            name: name.to_owned(),
+            bus,
+            unit: modbus.units[0],
+            poll: Poll::default(),
+            role: None,
+            serial_number: None,
+            rated_w: None,
+            latency: modbus.latency.0,
+            request_gap: modbus.request_gap.0,
+            max_registers: modbus.max_registers,
+            max_gap: modbus.max_gap,
+            profile,
+        }
+    }
+}
+
+/// A period of zero means as fast as the line allows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Poll {
+    #[serde(deserialize_with = "period")]
+    pub fast: Duration,
+    #[serde(deserialize_with = "period")]
+    pub normal: Duration,
+    #[serde(deserialize_with = "period")]
+    pub slow: Duration,
+}
+
+impl Default for Poll {
+    fn default() -> Self {
+        Self {
+            fast: Duration::from_secs(1),
+            normal: Duration::from_secs(5),
+            slow: Duration::from_secs(60),
+        }
+    }
+}
+
+impl Poll {
+    pub fn rates(&self) -> [(Rate, Duration); 3] {
+        [(Rate::Fast, self.fast), (Rate::Normal, self.normal), (Rate::Slow, self.slow)]
+    }
+
+    pub fn period(&self, rate: Rate) -> Option<Duration> {
+        self.rates().into_iter().find(|(own, _)| *own == rate).map(|(_, period)| period)
+    }
+}
+
+fn period<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    let value = toml::Value::deserialize(deserializer)?;
+    if value.as_str() == Some("max") {
+        return Ok(Duration::ZERO);
+    }
+    let span = Span::deserialize(value)
+        .map_err(|e| D::Error::custom(format!("{}, or \"max\"", e.message())))?;
+    if (Duration::from_millis(1)..=Duration::from_secs(86_400)).contains(&span.0) {
+        Ok(span.0)
+    } else {
+        Err(D::Error::custom("a poll period is from 1ms to 24h, or \"max\""))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ShareConfig {
+    pub listen: SocketAddr,
+    /// How old a cached register may be.
+    #[serde(default = "usual_max_age")]
+    pub max_age: Span,
+    #[serde(default)]
+    pub allow_writes: bool,
+}
+
+fn usual_max_age() -> Span {
+    Span(Duration::from_secs(2))
+}

@@ -1,0 +1,303 @@
+//! Merges a profile's files, a later entry replacing an earlier one, and resolves every name.
+
+use std::collections::BTreeMap;
+use std::hash::Hash;
+use std::sync::Arc;
+use std::time::Duration;
+
+use indexmap::IndexMap;
+use serde::Deserialize;
+
+use super::build_signal::{Entry, Tables};
+use super::expr::{Expr, Lookup};
+use super::expr_parser::{self, Names, integer};
+use super::parts::Part;
+use super::schema::{File, Modbus};
+use super::vocabulary::{Assigned, Assignment, Command, IdentityRules};
+use super::{Installation, Profile, Quantity, Signal, SignalId, Supply};
+use crate::common::point::Value;
+use crate::common::source::{Mistake, suggest};
+
+const MAX_SIGNALS: usize = 4000;
+
+pub fn build(name: &str, parts: &[Part], installation: &Installation) -> Result<Profile, Mistake> {
+    let top = &parts[parts.len() - 1];
+    let kind = parts.iter().rev().find_map(|part| part.file.kind).ok_or_else(|| {
+        top.source.mistake(&[], "`kind` is missing", "add `kind = \"meter\"`, or hybrid, pv or bms")
+    })?;
+    let modbus = modbus(parts)?;
+    let tables = Tables {
+        modbus: &modbus,
+        enums: numbered_tables(parts, "enums", |file| &file.enums)?,
+        flags: numbered_tables(parts, "flags", |file| &file.flags)?,
+        layouts: merged(parts, |file| &file.layouts)
+            .map(|(k, _, v)| (k.as_str(), v.clone()))
+            .collect(),
+        installation,
+    };
+    let mut options: IndexMap<_, _> =
+        merged(parts, |f| &f.options).map(|(k, _, v)| (k.clone(), *v)).collect();
+    let option_names = options.keys().cloned().collect();
+    options.extend(installation.options.clone());
+    let lookups = numbered_tables(parts, "lookups", |file| &file.lookups)?;
+    let bare = Scope { signals: &[], options: &options, lookups: &lookups, given: &[] };
+    let mut signals = Vec::new();
+    for entry in entries(parts)? {
+        signals.push(entry.build(&tables, &Scope { signals: &signals, ..bare })?);
+    }
+    if !signals.iter().any(|signal| signal.readable() && signal.registers().is_some()) {
+        return Err(
+            top.mistake(&["signals"], "the profile has no register to read under [signals]")
+        );
+    }
+    let scope = Scope { signals: &signals, ..bare };
+    let mut commands = IndexMap::new();
+    for (kind, part, spec) in merged(parts, |file| &file.commands) {
+        let given = kind.given();
+        let scope = Scope { given: &given, ..scope };
+        let list = |key, lines| scope.assignments(part, ["commands", kind.key(), key], lines);
+        commands.insert(
+            *kind,
+            Command { mode: list("mode", &spec.mode)?, set: list("set", &spec.set)? },
+        );
+    }
+    let mut feeds = IndexMap::new();
+    for (kind, part, spec) in merged(parts, |file| &file.feeds) {
+        let scope = Scope { given: kind.given(), ..scope };
+        feeds.insert(*kind, scope.assignments(part, ["feeds", kind.key(), "set"], &spec.set)?);
+    }
+    Ok(Profile {
+        name: name.to_owned(),
+        description: parts
+            .iter()
+            .rev()
+            .find_map(|p| p.file.description.clone())
+            .unwrap_or_default(),
+        kind,
+        supplies: supplies(parts, &scope, installation.invert)?,
+        identity: identity(parts, &scope)?,
+        layouts: tables.layouts.into_values().collect(),
+        commands,
+        feeds,
+        option_names,
+        signals,
+        modbus,
+    })
+}
+
+/// The entries of one table across all files.
+fn merged<'a, K: Hash + Eq + 'a, V: 'a>(
+    parts: &'a [Part],
+    table: impl Fn(&'a File) -> &'a IndexMap<K, V>,
+) -> impl Iterator<Item = (&'a K, &'a Part, &'a V)> {
+    let mut entries = IndexMap::new();
+    for part in parts {
+        entries.extend(table(&part.file).iter().map(|(key, value)| (key, (part, value))));
+    }
+    entries.into_iter().map(|(key, (part, value))| (key, part, value))
+}
+
+type NumberedTables<'a, V> = IndexMap<&'a str, Arc<BTreeMap<i64, V>>>;
+
+fn numbered_tables<'a, V: Clone + 'a>(
+    parts: &'a [Part],
+    section: &str,
+    table: impl Fn(&'a File) -> &'a IndexMap<String, IndexMap<String, V>>,
+) -> Result<NumberedTables<'a, V>, Mistake> {
+    let mut tables = IndexMap::new();
+    for (name, part, rows) in merged(parts, table) {
+        let row = |(key, value): (&String, &V)| match integer(key) {
+            Some(number) => Ok((number, value.clone())),
+            None => {
+                Err(part.mistake(&[section, name, key], &format!("`{key}` is not a whole number")))
+            }
+        };
+        tables.insert(name.as_str(), Arc::new(rows.iter().map(row).collect::<Result<_, _>>()?));
+    }
+    Ok(tables)
+}
+
+fn modbus(parts: &[Part]) -> Result<Modbus, Mistake> {
+    // Parsed again untyped, to tell a key that was given from its default.
+    #[derive(Deserialize)]
+    struct Untyped {
+        #[serde(default)]
+        modbus: toml::Table,
+    }
+    let mut keys = toml::Table::new();
+    let mut reserved = Vec::new();
+    for part in parts {
+        let own = &part.file.modbus;
+        let slowest = Duration::from_secs(10);
+        for (holds, key, cause) in [
+            ((2..=125).contains(&own.max_registers), "max_registers", "use 2 to 125 registers"),
+            (
+                !own.units.is_empty() && !own.units.contains(&0),
+                "units",
+                "give unit ids from 1 to 255",
+            ),
+            (own.latency.0 <= slowest, "latency", "the latency is at most 10s"),
+            (own.request_gap.0 <= slowest, "request_gap", "the gap is at most 10s"),
+            (own.reserved.iter().all(|[a, b]| a <= b), "reserved", "write each as [first, last]"),
+        ] {
+            if !holds {
+                return Err(part.mistake(&["modbus", key], cause));
+            }
+        }
+        reserved.extend(
+            own.reserved.iter().filter_map(|[a, b]| Some([part.moved(*a, 0)?, part.moved(*b, 0)?])),
+        );
+        keys.extend(part.source.parse::<Untyped>()?.modbus);
+    }
+    let modbus: Modbus = keys.try_into().map_err(|error| Mistake(format!("[modbus]: {error}")))?;
+    Ok(Modbus { reserved, ..modbus })
+}
+
+/// Register signals first, so that a computed one may stand anywhere in the file.
+fn entries(parts: &[Part]) -> Result<Vec<Entry<'_>>, Mistake> {
+    let mut entries: IndexMap<String, Entry> = IndexMap::new();
+    for part in parts {
+        for name in &part.file.without {
+            if entries.shift_remove(name).is_none() {
+                let cause = format!(
+                    "no included signal is called `{name}`; {}",
+                    suggest(name, entries.keys())
+                );
+                return Err(part.mistake(&["without"], &cause));
+            }
+        }
+        for (key, spec) in &part.file.signals {
+            for copy in 0..spec.repeat.map_or(1, |repeat| repeat.count) {
+                let entry = Entry { part, key, spec, copy };
+                entries.insert(entry.numbered(key), entry);
+            }
+            if entries.len() > MAX_SIGNALS {
+                return Err(part.mistake(&["signals", key], &format!("over {MAX_SIGNALS} signals")));
+            }
+        }
+    }
+    let mut entries: Vec<_> = entries.into_values().collect();
+    entries.sort_by_key(|entry| entry.spec.value.is_some());
+    Ok(entries)
+}
+
+fn supplies(parts: &[Part], scope: &Scope, invert: bool) -> Result<Vec<Option<Supply>>, Mistake> {
+    let mut supplies = vec![None; Quantity::COUNT];
+    for (quantity, part, text) in merged(parts, |file| &file.site) {
+        let formula = expr_parser::parse(text, scope)
+            .map_err(|e| part.mistake(&["site", &quantity.key()], &e))?;
+        supplies[*quantity as usize] =
+            Some(Supply { sources: super::sources(scope.signals, &formula), formula });
+    }
+    if invert {
+        supplies.swap(Quantity::ImportKwh as usize, Quantity::ExportKwh as usize);
+    }
+    Ok(supplies)
+}
+
+fn identity(parts: &[Part], scope: &Scope) -> Result<IdentityRules, Mistake> {
+    let mut rules = IdentityRules::default();
+    for part in parts {
+        let spec = &part.file.identity;
+        for (key, name, slot) in
+            [("serial", &spec.serial, &mut rules.serial), ("model", &spec.model, &mut rules.model)]
+        {
+            if let Some(name) = name {
+                *slot =
+                    Some(scope.readable(name).map_err(|e| part.mistake(&["identity", key], &e))?);
+            }
+        }
+        for (index, check) in spec.checks.iter().enumerate() {
+            let wrong =
+                |e: String| part.mistake(&["identity", "checks", &index.to_string(), "holds"], &e);
+            rules.checks.push((
+                expr_parser::parse(&check.holds, scope).map_err(wrong)?,
+                check.otherwise.clone(),
+            ));
+        }
+    }
+    Ok(rules)
+}
+
+/// The names that an expression may use.
+#[derive(Clone, Copy)]
+pub struct Scope<'a> {
+    pub signals: &'a [Signal],
+    options: &'a IndexMap<String, f64>,
+    lookups: &'a IndexMap<&'a str, Lookup>,
+    given: &'a [&'static str],
+}
+
+impl Scope<'_> {
+    fn readable(&self, name: &str) -> Result<SignalId, String> {
+        let id = super::find_signal(self.signals, name)?;
+        self.signals[id].readable().then_some(id).ok_or(format!("`{name}` is write-only"))
+    }
+
+    fn assignments(
+        &self,
+        part: &Part,
+        keys: [&str; 3],
+        lines: &[String],
+    ) -> Result<Vec<Assignment>, Mistake> {
+        let assignment = |(index, line): (usize, &String)| {
+            self.assignment(line, keys).map_err(|cause| {
+                part.mistake(&[keys[0], keys[1], keys[2], &index.to_string()], &cause)
+            })
+        };
+        lines.iter().enumerate().map(assignment).collect()
+    }
+
+    fn assignment(&self, line: &str, [section, _, list]: [&str; 3]) -> Result<Assignment, String> {
+        let (name, text) = line.split_once('=').ok_or("write it as \"signal = expression\"")?;
+        let id = super::find_signal(self.signals, name.trim())?;
+        let (signal, text) = (&self.signals[id], text.trim());
+        let objection = match () {
+            () if !signal.writable() => "is read-only",
+            () if signal.protected => "is protected, and is only ever written by hand",
+            () if section == "feeds" && signal.persistent => {
+                "is persistent, and a feed would wear it out"
+            }
+            () if list == "mode" && !signal.readable() => {
+                "is write-only, so the mode cannot be confirmed"
+            }
+            () => "",
+        };
+        if !objection.is_empty() {
+            return Err(format!("`{}` {objection}", signal.name));
+        }
+        let value = match text.strip_prefix('\'').and_then(|text| text.strip_suffix('\'')) {
+            Some(literal) => {
+                signal.encode(&Value::text(literal)).map(|_| Assigned::Text(literal.into()))?
+            }
+            None => Assigned::Number(expr_parser::parse(text, self)?),
+        };
+        Ok(Assignment { signal: id, value })
+    }
+}
+
+impl Names for Scope<'_> {
+    fn value(&self, name: &str) -> Result<Expr, String> {
+        if let Some(option) = name.strip_prefix("opt.") {
+            let value = self.options.get(option).map(|value| Expr::Constant(Some(*value)));
+            return value.ok_or_else(|| {
+                format!("there is no option `{option}`; {}", suggest(option, self.options.keys()))
+            });
+        }
+        if name.contains('.') {
+            let given =
+                self.given.iter().find(|given| **given == name).map(|given| Expr::Given(given));
+            return given.ok_or_else(|| {
+                format!("`{name}` has no value here; {}", suggest(name, self.given))
+            });
+        }
+        let id = self.readable(name)?;
+        let is_text =
+            self.signals[id].registers().is_some_and(|registers| registers.codec.is_text());
+        if is_text { Err(format!("`{name}` is text, not a number")) } else { Ok(Expr::Signal(id)) }
+    }
+
+    fn lookup(&self, name: &str) -> Option<Lookup> {
+        self.lookups.get(name).cloned()
+    }
+}

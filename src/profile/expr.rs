@@ -1,0 +1,99 @@
+//! The arithmetic that profiles use. A missing value makes whatever is computed from it missing.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::SignalId;
+
+pub type Lookup = Arc<BTreeMap<i64, f64>>;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Expr {
+    Constant(Option<f64>),
+    Signal(SignalId),
+    /// A value that the host gives to a command or feed, such as `cmd.battery_w`.
+    Given(&'static str),
+    Lookup(Lookup, Box<Expr>),
+    Call(Function, Vec<Expr>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Function {
+    Add,
+    Subtract,
+    Multiply,
+    Divide,
+    Less,
+    AtMost,
+    Greater,
+    AtLeast,
+    Equal,
+    Unequal,
+    Min,
+    Max,
+    Abs,
+    If,
+    First,
+    Present,
+    Bit,
+}
+
+pub type Given<'a> = &'a [(&'static str, f64)];
+
+impl Expr {
+    pub fn eval(&self, signal: &dyn Fn(SignalId) -> Option<f64>, given: Given) -> Option<f64> {
+        match self {
+            Self::Constant(value) => *value,
+            Self::Signal(id) => signal(*id),
+            Self::Given(name) => given.iter().find(|(key, _)| key == name).map(|pair| pair.1),
+            Self::Lookup(table, key) => table.get(&(key.eval(signal, given)? as i64)).copied(),
+            Self::Call(function, args) => {
+                let arg = |index: usize| args.get(index)?.eval(signal, given);
+                // Adding zero turns -0 into 0.
+                function.apply(args.len(), arg).filter(|x| x.is_finite()).map(|x| x + 0.0)
+            }
+        }
+    }
+
+    /// The value, where it depends on nothing.
+    pub fn constant(&self) -> Option<f64> {
+        self.eval(&|_| None, &[])
+    }
+
+    pub fn signals(&self) -> Vec<SignalId> {
+        match self {
+            Self::Constant(_) | Self::Given(_) => Vec::new(),
+            Self::Signal(id) => vec![*id],
+            Self::Lookup(_, key) => key.signals(),
+            Self::Call(_, args) => args.iter().flat_map(Self::signals).collect(),
+        }
+    }
+}
+
+impl Function {
+    fn apply(self, count: usize, arg: impl Fn(usize) -> Option<f64>) -> Option<f64> {
+        let truth = |holds: bool| f64::from(u8::from(holds));
+        let fold = |pick: fn(f64, f64) -> f64| {
+            (1..count).try_fold(arg(0)?, |best, index| Some(pick(best, arg(index)?)))
+        };
+        Some(match self {
+            Self::Add => arg(0)? + arg(1)?,
+            Self::Subtract => arg(0)? - arg(1)?,
+            Self::Multiply => arg(0)? * arg(1)?,
+            Self::Divide => arg(0)? / arg(1)?,
+            Self::Less => truth(arg(0)? < arg(1)?),
+            Self::AtMost => truth(arg(0)? <= arg(1)?),
+            Self::Greater => truth(arg(0)? > arg(1)?),
+            Self::AtLeast => truth(arg(0)? >= arg(1)?),
+            Self::Equal => truth(arg(0)? == arg(1)?),
+            Self::Unequal => truth(arg(0)? != arg(1)?),
+            Self::Min => fold(f64::min)?,
+            Self::Max => fold(f64::max)?,
+            Self::Abs => arg(0)?.abs(),
+            Self::If => arg(if arg(0)? != 0.0 { 1 } else { 2 })?,
+            Self::First => (0..count).find_map(&arg)?,
+            Self::Present => truth(arg(0).is_some()),
+            Self::Bit => truth((arg(0)? as i64).checked_shr(arg(1)? as u32)? & 1 == 1),
+        })
+    }
+}
