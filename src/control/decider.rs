@@ -1,0 +1,346 @@
+//! From a snapshot to a limited decision. The live loop and the backtest both run this.
+//!
+//! Later steps overrule earlier ones: the strategies, the grid's limits, the ramp, and last the
+//! battery's own bounds. Export that the battery cannot take is curtailed.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use chrono::DateTime;
+use chrono_tz::Tz;
+
+use super::bounds::{Bound, Currents, SocGate, both_ways, intersection};
+use super::stack::{Agreement, Balance, Slot, Voice, least};
+use crate::common::point::Name;
+use crate::config::Config;
+use crate::plugin::{Applied, Inputs, Limits, Lookup, Outlook, Proposal, Range, Target};
+use crate::site::Snapshot;
+
+/// Curtailed PV cannot show how much more it has, so a cap that nothing else would ever lift
+/// leaves it this much room to grow into.
+const PV_PROBE_W: f64 = 50.0;
+
+/// One cycle's facts.
+#[derive(Clone)]
+pub struct Situation {
+    /// `None` while the clock is unset.
+    pub time: Option<DateTime<Tz>>,
+    pub uptime: Duration,
+    pub cycle: Duration,
+    pub site: Snapshot,
+    pub outlook: Arc<Outlook>,
+    pub lookup: Arc<dyn Lookup>,
+    pub plant: Plant,
+}
+
+/// What the host knows beyond the site signals.
+#[derive(Clone, Debug, Default)]
+pub struct Plant {
+    /// What the controlled inverter delivers with its battery idle.
+    pub own_pv_w: f64,
+    /// The PV that is measured now. A sleeping inverter's is left out.
+    pub known_pv_w: f64,
+    pub rated_w: Option<f64>,
+    pub currents: Option<Currents>,
+    /// A power reading is older than the others. Mixing them would misjudge the load, so the last
+    /// proposals stand and only the bounds are new.
+    pub out_of_step: bool,
+    /// The owner's override, which ranks above every strategy.
+    pub manual: Option<Proposal>,
+}
+
+impl Plant {
+    /// One inverter that has all the PV, as in a backtest.
+    pub fn with_pv(pv_w: f64) -> Self {
+        Self { own_pv_w: pv_w, known_pv_w: pv_w, ..Self::default() }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Decision {
+    pub target: Target,
+    /// The battery power that the target means. `None` where the inverter decides for itself.
+    pub battery_w: Option<f64>,
+    pub ac_w: Range,
+    /// A cap on the known PV.
+    pub pv_max_w: Option<f64>,
+    pub allowed_w: Range,
+    pub asked_w: Option<f64>,
+    pub decided_by: Name,
+    pub limited_by: Option<Name>,
+    pub reason: String,
+}
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[error("strategy {strategy} failed: {cause}")]
+pub struct Failed {
+    pub strategy: Name,
+    pub cause: String,
+}
+
+pub struct Decider {
+    pub slots: Vec<Slot>,
+    pub limits: Limits,
+    /// What strategies are told was applied, and where the ramp starts.
+    applied: Option<(Applied, Option<f64>)>,
+    ramp_w_per_s: Option<f64>,
+    gate: SocGate,
+    balance: Balance,
+}
+
+impl Target {
+    /// The battery or AC power that it names.
+    pub fn power_w(self) -> Option<f64> {
+        Balance::default().battery_w_for(self)
+    }
+
+    fn moved_by(self, change_w: f64) -> Self {
+        match self {
+            Self::Battery { power_w, battery_first } => {
+                Self::Battery { power_w: power_w + change_w, battery_first }
+            }
+            Self::Ac { power_w } => Self::Ac { power_w: power_w + change_w },
+            Self::AcPhases { power_w } => {
+                Self::AcPhases { power_w: power_w.map(|w| w + change_w / 3.0) }
+            }
+            own => own,
+        }
+    }
+}
+
+impl Decider {
+    pub fn new(config: &Config, slots: Vec<Slot>, can_curtail: bool) -> Self {
+        let mut limits = Limits {
+            max_import_w: config.grid.max_import_w.map(|watts| watts.0),
+            max_export_w: config.grid.max_export_w.map(|watts| watts.0),
+            efficiency_pct: 100.0,
+            can_curtail,
+            ..Limits::default()
+        };
+        if let Some(battery) = &config.battery {
+            limits.capacity_kwh = battery.capacity_kwh.0;
+            limits.max_charge_w = battery.max_charge_w.0;
+            limits.max_discharge_w = battery.max_discharge_w.0;
+            limits.min_soc_pct = battery.min_soc_pct.0;
+            limits.max_soc_pct = battery.max_soc_pct.0;
+            limits.efficiency_pct = battery.efficiency_pct.0;
+        }
+        Self {
+            slots,
+            limits,
+            applied: None,
+            ramp_w_per_s: config
+                .control
+                .as_ref()
+                .and_then(|control| control.ramp_w_per_s)
+                .map(|ramp| ramp.0),
+            gate: SocGate::new(
+                config.battery.as_ref().map_or(0.0, |battery| battery.soc_hysteresis_pct.0),
+            ),
+            balance: Balance::default(),
+        }
+    }
+
+    /// The last decision did not reach the inverter.
+    pub fn forget_applied(&mut self) {
+        self.applied = None;
+    }
+
+    /// The strategies' BMS limits, for charging and discharging. A failed one's still count.
+    pub fn current_caps_a(&self) -> (Option<f64>, Option<f64>) {
+        self.live().fold((None, None), |(charge, discharge), slot| {
+            (
+                least(charge, slot.proposal.charge_limit_a),
+                least(discharge, slot.proposal.discharge_limit_a),
+            )
+        })
+    }
+
+    pub fn virtual_meter_w(&self) -> Option<[f64; 3]> {
+        self.live().filter(|slot| slot.failure.is_none()).find_map(|slot| slot.proposal.meter_w)
+    }
+
+    fn live(&self) -> impl Iterator<Item = &Slot> {
+        self.slots.iter().filter(|slot| !slot.shadow)
+    }
+
+    pub fn decide(&mut self, now: &Situation) -> Result<Decision, Failed> {
+        let rated_w = now.plant.rated_w.unwrap_or(f64::INFINITY);
+        self.limits.rated_w = now.plant.rated_w;
+        let [floor, ceiling] =
+            self.gate.bounds(now.site.soc_pct.map(|soc| soc.value), &self.limits, now.cycle);
+        let bms = |(charge_a, discharge_a)| {
+            now.plant.currents.map_or(("", Range::ANY), |currents| {
+                currents.tightened(charge_a, discharge_a).bound()
+            })
+        };
+        let mut bounds = [
+            ("configured power", both_ways(self.limits.max_charge_w, self.limits.max_discharge_w)),
+            ("rated power", both_ways(rated_w, rated_w)),
+            floor,
+            ceiling,
+            bms((None, None)),
+        ];
+        let agreement = self.consult(now, intersection(&bounds));
+        let failed = self.live().find_map(|slot| {
+            Some(Failed { strategy: slot.name.clone(), cause: slot.failure.clone()? })
+        });
+        if let Some(failed) = failed {
+            self.applied = None;
+            return Err(failed);
+        }
+        bounds[4] = bms(self.current_caps_a());
+        let decision = self.limit(&agreement, &bounds, now);
+        self.applied = Some((
+            Applied { target: decision.target, pv_max_w: decision.pv_max_w },
+            decision.battery_w,
+        ));
+        Ok(decision)
+    }
+
+    fn consult(&mut self, now: &Situation, allowed_w: Range) -> Agreement {
+        let ask = !now.plant.out_of_step;
+        if ask {
+            let battery_w = now
+                .site
+                .battery_w
+                .map(|w| w.value)
+                .or((self.limits.capacity_kwh == 0.0).then_some(0.0));
+            let net_w =
+                now.site.grid_w.zip(battery_w).map(|(grid, battery_w)| grid.value + battery_w);
+            self.balance = Balance { net_w, own_pv_w: now.plant.own_pv_w };
+        }
+        let mut agreement = Agreement::default();
+        if let Some(manual) = &now.plant.manual {
+            agreement.add(&"override".into(), manual, self.balance);
+        }
+        let mut inputs = Inputs {
+            time: now.time,
+            uptime: now.uptime,
+            cycle: now.cycle,
+            site: now.site,
+            limits: self.limits,
+            allowed_battery_w: allowed_w,
+            applied: self.applied.map(|(applied, _)| applied),
+            outlook: now.outlook.clone(),
+            lookup: now.lookup.clone(),
+        };
+        for slot in &mut self.slots {
+            if ask {
+                inputs.allowed_battery_w = allowed_w.narrow(agreement.battery_w);
+                slot.ask(&inputs);
+            }
+            if !slot.shadow {
+                agreement.add(&slot.name, &slot.proposal, self.balance);
+            }
+        }
+        agreement
+    }
+
+    /// The inverter's own modes obey no restriction, so under one the host follows the load itself.
+    fn choose(&self, agreement: &Agreement) -> (Target, Voice) {
+        let follow =
+            Target::Battery { power_w: self.balance.net_w.unwrap_or(0.0), battery_first: false };
+        match (agreement.target.clone(), agreement.restrictor.clone()) {
+            (Some((Target::General | Target::OffGrid, voice)), Some(_)) | (None, Some(voice)) => {
+                (follow, voice)
+            }
+            (Some(named), _) => named,
+            (None, None) => {
+                let reason = "no strategy names a target, so the inverter decides".to_owned();
+                (Target::General, Voice { name: "host".into(), reason })
+            }
+        }
+    }
+
+    fn limit(&self, agreement: &Agreement, bounds: &[Bound], now: &Situation) -> Decision {
+        let (target, voice) = self.choose(agreement);
+        let allowed_w = intersection(bounds);
+        let least_w = allowed_w.clamp(agreement.battery_w.min);
+        let mut decision = Decision {
+            target,
+            battery_w: None,
+            ac_w: agreement.ac_w,
+            pv_max_w: agreement.pv_max_w,
+            allowed_w,
+            asked_w: target.power_w(),
+            decided_by: voice.name,
+            limited_by: None,
+            reason: voice.reason,
+        };
+        if let Some(asked_w) = self.balance.battery_w_for(target) {
+            let mut power_w = agreement.battery_w.clamp(asked_w);
+            if power_w != asked_w {
+                decision.limited_by = agreement.bounded_by[usize::from(power_w < asked_w)].clone();
+            }
+            for (name, range) in self.soft_bounds(least_w, now).iter().chain(bounds) {
+                if range.clamp(power_w) != power_w {
+                    (power_w, decision.limited_by) = (range.clamp(power_w), Some((*name).into()));
+                }
+            }
+            decision.battery_w = Some(power_w + 0.0);
+            decision.target = match target {
+                Target::Battery { battery_first, .. } => {
+                    Target::Battery { power_w: power_w + 0.0, battery_first }
+                }
+                _ => target.moved_by(power_w - asked_w),
+            };
+        }
+        if target != Target::OffGrid {
+            let cap_w = self.curtailment_w(agreement, decision.battery_w, least_w, now);
+            decision.pv_max_w =
+                least(agreement.pv_max_w, cap_w).filter(|_| self.limits.can_curtail);
+        }
+        decision
+    }
+
+    fn soft_bounds(&self, least_w: f64, now: &Situation) -> [Bound; 3] {
+        let unlimited = |limit_w: Option<f64>| limit_w.unwrap_or(f64::INFINITY);
+        let grid_w = Range {
+            min: -unlimited(self.limits.max_export_w),
+            max: unlimited(self.limits.max_import_w),
+        };
+        let for_grid = self.balance.battery_range_for(grid_w);
+        // Where PV can be cut, export is no reason to charge against a strategy's restriction.
+        let for_export_w =
+            if self.limits.can_curtail { for_grid.max.max(least_w) } else { for_grid.max };
+        let last_w = self
+            .applied
+            .and_then(|(_, battery_w)| battery_w)
+            .or(now.site.battery_w.map(|w| w.value));
+        let step_w = unlimited(self.ramp_w_per_s) * now.cycle.as_secs_f64();
+        [
+            ("grid import limit", Range { min: for_grid.min, ..Range::ANY }),
+            ("grid export limit", Range { max: for_export_w, ..Range::ANY }),
+            ("ramp", both_ways(step_w, step_w).shift(last_w.unwrap_or(0.0))),
+        ]
+    }
+
+    /// The most PV that the export and AC bounds leave room for, once the battery takes all it may.
+    fn curtailment_w(
+        &self,
+        agreement: &Agreement,
+        battery_w: Option<f64>,
+        least_w: f64,
+        now: &Situation,
+    ) -> Option<f64> {
+        let pv_w = now.plant.known_pv_w;
+        let load_w = self.balance.net_w.map(|net_w| pv_w + net_w);
+        let for_export = |export_w: f64, battery_w: f64| {
+            Some(load_w? + export_w - battery_w).filter(|w| w.is_finite())
+        };
+        let export_w = self.limits.max_export_w.unwrap_or(f64::INFINITY).min(-agreement.grid_w.min);
+        let Some(battery_w) = battery_w else {
+            let export_w = export_w.min(agreement.late_export_w.unwrap_or(f64::INFINITY));
+            let measured_w = now.site.battery_w.map_or(0.0, |w| w.value);
+            let probe_w = if measured_w > least_w + PV_PROBE_W { PV_PROBE_W } else { 0.0 };
+            return for_export(export_w, measured_w - probe_w).map(|w| w.max(0.0));
+        };
+        let late = agreement
+            .late_export_w
+            .and_then(|w| for_export(w, (battery_w - PV_PROBE_W).max(least_w)));
+        let for_ac = Some(pv_w - self.balance.own_pv_w + agreement.ac_w.max - least_w)
+            .filter(|w| w.is_finite());
+        least(least(for_export(export_w, least_w), late), for_ac).map(|w| w.max(0.0))
+    }
+}
