@@ -51,6 +51,20 @@ pub struct Args {
     /// How long a device takes to answer
     #[arg(long, value_name = "DURATION", default_value = "0ms")]
     latency: Span,
+    /// Serve this many separate houses, all but the first on free ports
+    #[arg(long, value_name = "N", default_value = "1", conflicts_with = "pty")]
+    #[arg(value_parser = value_parser!(u16).range(1..=500))]
+    count: u16,
+    /// Print a JSON line for each request
+    #[arg(long)]
+    trace: bool,
+    #[command(flatten)]
+    house: Box<HouseArgs>,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "The house")]
+struct HouseArgs {
     /// A fixed load [default: a daily pattern]
     #[arg(long, value_name = "W", value_parser = watts)]
     load_w: Option<f64>,
@@ -69,13 +83,6 @@ pub struct Args {
     /// How long the inverter goes without a feed before it protects itself
     #[arg(long, value_name = "DURATION", default_value = "30s")]
     feed_timeout: Span,
-    /// Serve this many separate houses, all but the first on free ports
-    #[arg(long, value_name = "N", default_value = "1", conflicts_with = "pty")]
-    #[arg(value_parser = value_parser!(u16).range(1..=500))]
-    count: u16,
-    /// Print a JSON line for each request
-    #[arg(long)]
-    trace: bool,
 }
 
 pub fn run(_config: &Path, args: Args) -> anyhow::Result<()> {
@@ -94,9 +101,9 @@ pub fn run(_config: &Path, args: Args) -> anyhow::Result<()> {
     })
 }
 
-impl Args {
-    fn line(&self, index: u16) -> Result<Arc<Line>, Mistake> {
-        let mut house = House::new(index.into(), Stamp::now().unix_us);
+impl HouseArgs {
+    fn build(&self, seed: u64) -> House {
+        let mut house = House::new(seed, Stamp::now().unix_us);
         house.utc_offset_s = chrono::Local::now().offset().local_minus_utc();
         house.pretend_hour(STARTING_HOUR);
         if let Some(load_w) = self.load_w {
@@ -105,13 +112,19 @@ impl Args {
         house.fixed_pv_w = self.pv_w;
         house.battery.soc_pct = self.soc_pct;
         house.battery.lag = self.battery_lag.0;
-        let mut world = World::new(house);
+        house
+    }
+}
+
+impl Args {
+    fn line(&self, index: u16) -> Result<Arc<Line>, Mistake> {
+        let mut world = World::new(self.house.build(index.into()));
         world.add(&self.profile, self.unit)?;
         for (profile, unit) in &self.also {
             world.add(profile, *unit)?;
         }
-        world.set_feed_timeout(self.feed_timeout.0);
-        if self.bms_from_ems {
+        world.set_feed_timeout(self.house.feed_timeout.0);
+        if self.house.bms_from_ems {
             world.take_bms_from_ems()?;
         }
         let observer = move |trace: &Trace| {

@@ -96,7 +96,8 @@ impl Device {
     ) -> Result<(), Refusal> {
         self.admit(if table == Table::Holding { 3 } else { 4 })?;
         let last = self.last_address(first, count.into())?;
-        if self.model.dialect().even_addresses && (first | count) & 1 == 1 {
+        let dialect = self.model.dialect();
+        if dialect.even_addresses && (first | count) & 1 == 1 {
             return Err(ILLEGAL_ADDRESS);
         }
         let mut documented = 0;
@@ -106,7 +107,7 @@ impl Device {
             documented += u16::from(word.is_some());
             word.unwrap_or(0)
         }));
-        let needed = if self.refuses_gaps { count } else { 1 };
+        let needed = if self.refuses_gaps || dialect.refuses_gaps { count } else { 1 };
         if documented < needed { Err(ILLEGAL_ADDRESS) } else { Ok(()) }
     }
 

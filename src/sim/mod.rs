@@ -9,6 +9,8 @@ mod house;
 mod models;
 mod pattern;
 mod registers;
+#[cfg(test)]
+mod tests;
 pub mod wire;
 mod world;
 

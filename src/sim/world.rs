@@ -94,7 +94,7 @@ impl World {
         let Self { house, devices, .. } = self;
         let second_pv_w = devices
             .iter_mut()
-            .filter_map(|device| device.model.generate(house, &now, device.fault_bits != 0))
+            .filter_map(|device| device.model.generate(&now, device.fault_bits != 0))
             .reduce(|sum_w, power_w| sum_w + power_w);
         let shortfall_w = now.load_w.iter().sum::<f64>() - second_pv_w.unwrap_or(0.0);
         let demand = devices.iter_mut().find_map(|device| {

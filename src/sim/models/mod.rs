@@ -3,7 +3,12 @@
 //! The models are written from the vendors' documents and never from `config/devices`, so that a
 //! profile and its model are two independent readings of one source.
 
+mod aecc;
+mod goodwe;
 mod meters;
+mod pylontech;
+#[cfg(test)]
+mod tests;
 mod wattsonic;
 
 use std::time::Duration;
@@ -15,7 +20,10 @@ use super::device::{ILLEGAL_ADDRESS, ILLEGAL_VALUE, Refusal, Table};
 use super::house::{Conditions, Demand, House};
 use super::registers::Register;
 use crate::common::source::{Mistake, suggest};
+use aecc::{Aecc, Layout};
+use goodwe::{GoodWe, Series};
 use meters::Meter;
+use pylontech::Pylontech;
 use wattsonic::{Generation, Wattsonic};
 
 type Build = fn() -> Box<dyn Model>;
@@ -24,6 +32,11 @@ const MODELS: &[(&str, Build)] = &[
     ("wattsonic-ems", || Box::new(Wattsonic::new(Generation::Ems))),
     ("wattsonic-v1", || Box::new(Wattsonic::new(Generation::V1))),
     ("wattsonic-gen3", || Box::new(Wattsonic::new(Generation::Gen3))),
+    ("goodwe", || Box::new(GoodWe::new(Series::Small))),
+    ("goodwe-mt", || Box::new(GoodWe::new(Series::Mt))),
+    ("aecc-storage", || Box::new(Aecc::new(Layout::Shifted))),
+    ("aecc-storage-as-printed", || Box::new(Aecc::new(Layout::Printed))),
+    ("pylontech-hv", || Box::new(Pylontech)),
     ("eastron-sdm630", || Box::new(Meter::Sdm630)),
     ("eastron-sdm120", || Box::new(Meter::Sdm120)),
     ("chint-dtsu666", || Box::new(Meter::Dtsu666)),
@@ -60,7 +73,7 @@ pub trait Model: Send {
     }
 
     /// A PV-only inverter's output during this step.
-    fn generate(&mut self, _house: &House, _now: &Conditions, _faulted: bool) -> Option<f64> {
+    fn generate(&mut self, _now: &Conditions, _faulted: bool) -> Option<f64> {
         None
     }
 
@@ -117,6 +130,7 @@ pub struct Dialect {
     pub max_registers: u16,
     pub wrong_count: Refusal,
     pub even_addresses: bool,
+    pub refuses_gaps: bool,
     pub low_word_first: bool,
 }
 
@@ -135,6 +149,7 @@ impl Dialect {
         max_registers: 125,
         wrong_count: ILLEGAL_VALUE,
         even_addresses: false,
+        refuses_gaps: false,
         low_word_first: false,
     };
 }

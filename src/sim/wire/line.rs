@@ -129,19 +129,20 @@ impl Line {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
                 other => other?,
             };
-            let given_up = framing == Framing::Rtu && now() > first_byte_at + FRAME_PATIENCE;
+            let read_at = now();
+            let given_up = framing == Framing::Rtu && read_at > first_byte_at + FRAME_PATIENCE;
             if given_up && !pending.is_empty() {
                 lock(&self.tally).bad_frames += 1;
                 pending.clear();
             }
             if pending.is_empty() {
-                first_byte_at = now();
+                first_byte_at = read_at;
             }
             pending.extend(&chunk[..length]);
             while let Start::Frame(length) = framing.start(&pending) {
                 self.answer(&mut stream, framing, &pending[..length], first_byte_at, &mut reply)?;
                 pending.drain(..length);
-                first_byte_at = now();
+                first_byte_at = read_at;
             }
             if framing.start(&pending) == Start::Junk {
                 lock(&self.tally).bad_frames += 1;
