@@ -1,0 +1,71 @@
+//! A started plugin, as the control cycle and the backtest use it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::context::CurrentPlan;
+use super::log::Log;
+use super::planner::Planner;
+use super::sandbox::{DECIDING, Program, Recipe, Sandbox, Usage};
+use super::state::State;
+use super::{Inputs, LoadError, Mode, Need, Plan, Proposal, Strategy, StrategyFailure};
+use super::{convert, wit};
+
+pub struct Plugin {
+    name: String,
+    needs: Vec<Need>,
+    decider: Sandbox,
+    planner: Option<Planner>,
+}
+
+impl Plugin {
+    pub(super) fn start(
+        program: Program,
+        name: &str,
+        settings: Vec<wit::Setting>,
+        state: State,
+        mode: Mode,
+    ) -> Result<Self, LoadError> {
+        let recipe = Recipe { program, settings: settings.into(), state, log: Log::new(name) };
+        let mut decider = Sandbox::new(recipe.clone(), DECIDING);
+        let setup = decider.start()?;
+        let interval = setup.plan_interval_s.map(|seconds| Duration::from_secs(seconds.into()));
+        let planner = interval.map(|interval| Planner::new(recipe, interval, mode)).transpose();
+        let planner = planner
+            .map_err(|error| LoadError::of_plugin(format!("cannot start its planner: {error}")))?;
+        Ok(Self { name: name.to_owned(), needs: convert::needs(&setup.needs), decider, planner })
+    }
+
+    /// What it may ask for with its present parameters.
+    pub fn needs(&self) -> &[Need] {
+        &self.needs
+    }
+
+    /// Why the last attempt at a plan failed, if it did. It has been logged.
+    pub fn plan_failure(&self) -> Option<&str> {
+        self.planner.as_ref()?.failure.as_deref()
+    }
+
+    /// Of deciding, and of planning if it plans.
+    pub(super) fn usage(&self) -> (Usage, Option<Usage>) {
+        (self.decider.usage, self.planner.as_ref().map(|planner| planner.usage))
+    }
+}
+
+impl Strategy for Plugin {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn decide(&mut self, inputs: &Inputs) -> Result<Proposal, StrategyFailure> {
+        let plan = self.planner.as_mut().map_or_else(CurrentPlan::default, |planner| {
+            planner.tend(inputs);
+            planner.current.clone()
+        });
+        self.decider.decide(inputs, &plan).map(convert::proposal).map_err(StrategyFailure)
+    }
+
+    fn plan(&self) -> Option<Arc<Plan>> {
+        self.planner.as_ref()?.shown.clone()
+    }
+}

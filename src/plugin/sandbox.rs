@@ -1,0 +1,216 @@
+//! One instance of a plugin. Every call into it has a budget, and ends with a value or a failure.
+//!
+//! An instance that has trapped is never called again: the next call starts a fresh one.
+
+use std::sync::Arc;
+
+use wasmtime::component::types::ComponentItem;
+use wasmtime::component::{Component, HasSelf, Linker};
+use wasmtime::{Store, Trap};
+
+use super::context::{Call, Context, CurrentPlan};
+use super::log::Log;
+use super::state::State;
+use super::{Inputs, LoadError, convert, wasi, wit};
+use crate::common::printable;
+
+#[derive(Clone, Copy)]
+pub struct Budget {
+    /// For one call. A unit is about one WebAssembly instruction.
+    pub fuel: u64,
+    pub memory_bytes: usize,
+    /// What the plugin can make the host allocate by passing one value.
+    transfer_bytes: usize,
+}
+
+pub const DECIDING: Budget =
+    Budget { fuel: 10_000_000, memory_bytes: 64 << 20, transfer_bytes: 1 << 20 };
+pub const PLANNING: Budget =
+    Budget { fuel: 10_000_000_000, memory_bytes: 256 << 20, transfer_bytes: 4 << 20 };
+const MAX_HANDLES: usize = 1000;
+
+pub const NOT_A_STRATEGY: &str =
+    "this is not a strategy: it does not export `wattloop:plugin/strategy@1.0.0`";
+
+pub fn unknown_import(name: &str) -> String {
+    format!("it imports `{name}`, which this version of wattloop does not give to plugins")
+}
+
+/// Compiled code with its imports resolved. Cheap to clone and to instantiate.
+#[derive(Clone)]
+pub struct Program(wit::PluginPre<Context>);
+
+impl Program {
+    pub fn link(component: &Component) -> Result<Self, String> {
+        let explain = |error: wasmtime::Error| format!("{error:#}");
+        let mut linker = Linker::new(component.engine());
+        wit::Plugin::add_to_linker::<_, HasSelf<_>>(&mut linker, |context| context)
+            .map_err(explain)?;
+        for (name, import) in component.component_type().imports(component.engine()) {
+            match (name.split_once("@1.").map(|(name, _)| name), import.ty) {
+                (Some("wattloop:plugin/types" | "wattloop:plugin/host"), _) => {}
+                (_, ComponentItem::ComponentInstance(items)) if name.starts_with("wasi:") => {
+                    wasi::define(&mut linker, name, &items).map_err(explain)?;
+                }
+                _ => return Err(unknown_import(name)),
+            }
+        }
+        let linked = linker.instantiate_pre(component).map_err(explain)?;
+        wit::PluginPre::new(linked).map(Self).map_err(|_| NOT_A_STRATEGY.to_owned())
+    }
+}
+
+/// The most that any one call has taken.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Usage {
+    pub fuel: u64,
+    pub memory_bytes: usize,
+}
+
+impl Usage {
+    pub fn max(self, other: Self) -> Self {
+        Self {
+            fuel: self.fuel.max(other.fuel),
+            memory_bytes: self.memory_bytes.max(other.memory_bytes),
+        }
+    }
+}
+
+/// All that it takes to start an instance again.
+#[derive(Clone)]
+pub struct Recipe {
+    pub program: Program,
+    pub settings: Arc<[wit::Setting]>,
+    pub state: State,
+    pub log: Log,
+}
+
+pub struct Sandbox {
+    recipe: Recipe,
+    budget: Budget,
+    instance: Option<Instance>,
+    pub usage: Usage,
+}
+
+impl Sandbox {
+    /// Starts no instance yet.
+    pub fn new(recipe: Recipe, budget: Budget) -> Self {
+        Self { recipe, budget, instance: None, usage: Usage::default() }
+    }
+
+    pub fn describe(program: &Program, name: &str) -> Result<wit::Manifest, String> {
+        let context = Context::new(DECIDING, Log::new(name), State::default());
+        let mut instance = Instance::new(program, context)?;
+        instance.call(Call::default(), |guest, store| guest.call_describe(store))
+    }
+
+    pub fn start(&mut self) -> Result<wit::Setup, LoadError> {
+        let Recipe { program, settings, state, log } = &self.recipe;
+        let failed = |cause| LoadError::of_plugin(format!("the strategy failed to start: {cause}"));
+        let context = Context::new(self.budget, log.clone(), state.clone());
+        let mut instance = Instance::new(program, context).map_err(failed)?;
+        let setup = instance
+            .call(Call::default(), |guest, store| guest.call_start(store, settings))
+            .map_err(failed)?
+            .map_err(|objection| LoadError::of_setting(&objection.setting, &objection.cause, ""))?;
+        instance.commit_state();
+        self.instance = Some(instance);
+        Ok(setup)
+    }
+
+    pub fn decide(&mut self, inputs: &Inputs, plan: &CurrentPlan) -> Result<wit::Proposal, String> {
+        self.run(inputs, plan, |guest, store, inputs| guest.call_decide(store, inputs))
+    }
+
+    pub fn make_plan(
+        &mut self,
+        inputs: &Inputs,
+        plan: &CurrentPlan,
+    ) -> Result<Option<wit::Plan>, String> {
+        self.run(inputs, plan, |guest, store, inputs| guest.call_make_plan(store, inputs))
+    }
+
+    fn run<T>(
+        &mut self,
+        inputs: &Inputs,
+        plan: &CurrentPlan,
+        export: impl FnOnce(&wit::Guest, &mut Store<Context>, wit::Inputs) -> Answer<T>,
+    ) -> Result<T, String> {
+        let mut instance = match self.instance.take() {
+            Some(instance) => instance,
+            None => {
+                self.start().map_err(|error| error.to_string())?;
+                return self.run(inputs, plan, export);
+            }
+        };
+        let given = convert::inputs(inputs, plan.serial);
+        let call = Call { inputs: Some(inputs.clone()), plan: plan.clone(), ..Call::default() };
+        let answer = instance.call(call, |guest, store| export(guest, store, given));
+        self.usage = self.usage.max(instance.usage());
+        let answer = answer?;
+        if answer.is_ok() {
+            instance.commit_state();
+        }
+        self.instance = Some(instance);
+        answer.map_err(|cause| printable(&cause, 300))
+    }
+}
+
+/// A trap, an error that the plugin reports, or a value.
+type Answer<T> = wasmtime::Result<Result<T, String>>;
+
+struct Instance {
+    store: Store<Context>,
+    plugin: wit::Plugin,
+}
+
+impl Instance {
+    fn new(program: &Program, context: Context) -> Result<Self, String> {
+        let budget = context.budget;
+        let mut store = Store::new(program.0.engine(), context);
+        store.limiter(|context| context);
+        store.set_hostcall_fuel(budget.transfer_bytes);
+        store.set_max_component_handles(MAX_HANDLES);
+        let plugin = store.set_fuel(budget.fuel).and_then(|()| program.0.instantiate(&mut store));
+        Ok(Self { plugin: plugin.map_err(|error| explain(&error, store.data()))?, store })
+    }
+
+    fn call<T>(
+        &mut self,
+        call: Call,
+        export: impl FnOnce(&wit::Guest, &mut Store<Context>) -> wasmtime::Result<T>,
+    ) -> Result<T, String> {
+        let (store, guest) = (&mut self.store, self.plugin.wattloop_plugin_strategy());
+        store.data_mut().call = call;
+        let answer = store.set_fuel(store.data().budget.fuel).and_then(|()| export(guest, store));
+        // The lookup may be the daemon's, which it wants back unshared.
+        store.data_mut().call.inputs = None;
+        answer.map_err(|error| explain(&error, store.data()))
+    }
+
+    fn commit_state(&mut self) {
+        let context = self.store.data_mut();
+        if let Some(state) = context.call.saved_state.take() {
+            context.state.set(state);
+        }
+    }
+
+    fn usage(&self) -> Usage {
+        let context = self.store.data();
+        let burnt = context.budget.fuel.saturating_sub(self.store.get_fuel().unwrap_or(0));
+        Usage { fuel: burnt.max(context.call.import_fuel), memory_bytes: context.memory_bytes }
+    }
+}
+
+fn explain(error: &wasmtime::Error, context: &Context) -> String {
+    match (error.downcast_ref::<Trap>(), &context.call.last_error) {
+        (Some(Trap::OutOfFuel), _) => {
+            format!("it ran out of fuel ({} million a call)", context.budget.fuel / 1_000_000)
+        }
+        (Some(Trap::UnreachableCodeReached), Some(logged)) => format!("it trapped: {logged}"),
+        (Some(trap), _) => {
+            format!("it trapped: {}", trap.to_string().trim_start_matches("wasm trap: "))
+        }
+        (None, _) => printable(&format!("{error:#}"), 300),
+    }
+}
