@@ -5,12 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::house::House;
 use super::models::{Model, View};
 use super::registers::Register;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Table {
-    Holding,
-    Input,
-}
+use crate::profile::Table;
 
 /// Any answer but the one that was asked for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

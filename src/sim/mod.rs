@@ -14,7 +14,7 @@ mod tests;
 pub mod wire;
 mod world;
 
-pub use device::{Device, Refusal, Table};
+pub use device::{Device, Refusal};
 pub use house::{Flows, House};
 pub use models::{BmsFeed, MeterFeed, Told};
 pub use world::World;

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use super::device::{ILLEGAL_ADDRESS, ILLEGAL_VALUE};
 use super::pattern::Pattern;
-use super::{House, Refusal, Table, World};
+use super::{House, Refusal, World};
+use crate::profile::Table;
 
 /// 2026-06-15 12:00:00 UTC.
 const NOON_US: i64 = 1_781_524_800_000_000;

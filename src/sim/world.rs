@@ -4,10 +4,11 @@
 
 use std::time::Duration;
 
-use super::device::{Device, Refusal, Table};
+use super::device::{Device, Refusal};
 use super::house::{Conditions, Demand, House};
-use super::models::{self, Hybrid, Model, Told, Unit255};
+use super::models::{self, Hybrid, Told, Unit255};
 use crate::common::source::Mistake;
+use crate::profile::Table;
 
 /// The pattern and the inverter's own control are evaluated at least this often.
 const LONGEST_STEP: Duration = Duration::from_secs(1);
@@ -24,12 +25,9 @@ impl World {
         Self { house, devices: Vec::new(), reply: Vec::new() }
     }
 
-    /// Adds the model of a built-in profile, at its usual unit unless one is given.
+    /// Adds a device by its profile's name or path, at its usual unit unless one is given.
     pub fn add(&mut self, profile: &str, unit: Option<u8>) -> Result<u8, Mistake> {
-        self.add_model(models::named(profile)?, unit)
-    }
-
-    fn add_model(&mut self, mut model: Box<dyn Model>, unit: Option<u8>) -> Result<u8, Mistake> {
+        let mut model = models::named(profile)?;
         let unit = unit.unwrap_or(model.dialect().unit);
         if self.device(unit).is_some() {
             return Err(Mistake(format!("two devices have unit {unit}; give one another unit")));

@@ -220,3 +220,31 @@ fn wrong_arguments_get_their_cause() {
     }
     assert_eq!(std::fs::read_to_string(folder.path("port")).unwrap(), "mine");
 }
+
+#[test]
+fn own_profile_is_served_with_steady_values_and_takes_writes() {
+    let folder = Folder::new();
+    let profile = r#"
+        kind = "pv"
+        [modbus]
+        units = [9]
+        word_order = "low-first"
+        [signals]
+        grid_v = { address = 1, scale = 0.1, unit = "V" }
+        limit_pct = { address = 2, unit = "%", access = "rw", max = 30 }
+        power_w = { address = 4, type = "f32", unit = "W", table = "input" }
+    "#;
+    folder.write("mine.toml", profile);
+    folder.write("wrong.toml", profile.replace("scale", "scael"));
+    let wrong = folder.run(&["simulate", "--profile", "wrong.toml", "--pty", "p"]);
+    wrong.fails_with(2, &["wrong.toml:7", "did you mean `scale`"]);
+    if installed("mbpoll") {
+        let simulator = Simulator::tcp(folder.path("mine.toml").to_str().unwrap(), &[]);
+        let poll = |options, values| mbpoll(&simulator.address, options, values);
+        assert_eq!(poll("-a 9 -r 1 -c 2", &[]), Ok(vec![2300.0, 30.0]));
+        assert_eq!(poll("-a 9 -r 4 -t 3:float", &[]), Ok(vec![460.0]));
+        poll("-a 9 -r 2", &["12"]).unwrap();
+        assert!(poll("-a 9 -r 1", &["12"]).is_err());
+        assert_eq!(poll("-a 9 -r 1 -c 2", &[]), Ok(vec![2300.0, 12.0]));
+    }
+}

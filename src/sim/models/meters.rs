@@ -1,7 +1,7 @@
 //! Grid meters. Import is positive, and the house draws no reactive power.
 
 use super::{Dialect, Model, View};
-use crate::sim::device::Table;
+use crate::profile::Table;
 use crate::sim::house::House;
 use crate::sim::registers::Register;
 

@@ -4,6 +4,9 @@
 //! profile and its model are two independent readings of one source.
 
 mod aecc;
+#[cfg(test)]
+mod agreement_tests;
+mod described;
 mod goodwe;
 mod meters;
 mod pylontech;
@@ -16,11 +19,13 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::battery::Battery;
-use super::device::{ILLEGAL_ADDRESS, ILLEGAL_VALUE, Refusal, Table};
+use super::device::{ILLEGAL_ADDRESS, ILLEGAL_VALUE, Refusal};
 use super::house::{Conditions, Demand, House};
 use super::registers::Register;
-use crate::common::source::{Mistake, suggest};
+use crate::common::source::Mistake;
+use crate::profile::{Profile, Table};
 use aecc::{Aecc, Layout};
+use described::Described;
 use goodwe::{GoodWe, Series};
 use meters::Meter;
 use pylontech::Pylontech;
@@ -44,11 +49,10 @@ const MODELS: &[(&str, Build)] = &[
 ];
 
 pub fn named(profile: &str) -> Result<Box<dyn Model>, Mistake> {
-    let found = MODELS.iter().find(|(name, _)| *name == profile);
-    found.map(|(_, build)| build()).ok_or_else(|| {
-        let hint = suggest(profile, MODELS.iter().map(|(name, _)| name));
-        Mistake(format!("there is no profile `{profile}`; {hint}"))
-    })
+    match MODELS.iter().find(|(name, _)| *name == profile) {
+        Some((_, build)) => Ok(build()),
+        None => Ok(Box::new(Described::new(&Profile::named(profile)?))),
+    }
 }
 
 pub trait Model: Send {

@@ -1,10 +1,11 @@
 //! GoodWe, AECC, the meters and the BMS against their documents.
 
 use super::MODELS;
+use crate::profile::Table;
+use crate::sim::Refusal;
 use crate::sim::device::{ILLEGAL_ADDRESS, ILLEGAL_FUNCTION};
 use crate::sim::tests::Bench;
 use crate::sim::wire::{Framing, exchange};
-use crate::sim::{Refusal, Table};
 
 fn bytes(hex: &str) -> Vec<u8> {
     hex.split(' ').map(|byte| u8::from_str_radix(byte, 16).unwrap()).collect()

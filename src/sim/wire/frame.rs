@@ -2,7 +2,8 @@
 
 use serde::Serialize;
 
-use crate::sim::device::{ILLEGAL_FUNCTION, ILLEGAL_VALUE, Refusal, Table};
+use crate::profile::Table;
+use crate::sim::device::{ILLEGAL_FUNCTION, ILLEGAL_VALUE, Refusal};
 use crate::sim::models::Unit255;
 use crate::sim::world::World;
 

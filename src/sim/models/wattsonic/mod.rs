@@ -12,7 +12,8 @@ mod tests;
 use std::time::Duration;
 
 use super::{Dialect, Hybrid, Model, Unit255, View};
-use crate::sim::device::{ILLEGAL_VALUE, Refusal, Table};
+use crate::profile::Table;
+use crate::sim::device::{ILLEGAL_VALUE, Refusal};
 use crate::sim::house::House;
 use crate::sim::registers::{Clock, Register, SIGNED, SWITCH, Setting, Settings, UNSIGNED};
 use feed::Feed;
