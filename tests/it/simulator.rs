@@ -101,6 +101,17 @@ fn pty_serves_one_exclusive_client_after_another() {
 }
 
 #[test]
+fn pty_drops_the_reply_that_a_departed_client_left_unread() {
+    let simulator = Simulator::pty("goodwe", &["--unit", "1"]);
+    let open = || tokio_serial::new(&simulator.address, 9600).open().unwrap();
+    open().write_all(&REQUEST).unwrap();
+    wait_until("the reply", || simulator.state()["requests"] == 1);
+    // Long enough for the terminal to have delivered it.
+    std::thread::sleep(Duration::from_millis(200));
+    wait_until("an empty port", || open().bytes_to_read().unwrap() == 0);
+}
+
+#[test]
 fn reply_is_never_early_and_a_hasty_client_is_counted() {
     let options = ["--unit", "1", "--baud", "9600", "--latency", "20ms"];
     let simulator = Simulator::rtu_over_tcp("goodwe", &options);
