@@ -1,6 +1,15 @@
-//! `wattloop plugin`.
+//! `wattloop plugin`. None of it needs a site file; where there is one, its strategies count.
 
-use std::path::Path;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::ensure;
+
+use crate::common::source::Mistake;
+use crate::config::Config;
+use crate::config::control::StrategyConfig;
+use crate::plugin::authoring::{self, Language};
+use crate::plugin::{Host, LoadError, built_in_names, serve_compile};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -10,13 +19,126 @@ pub struct Args {
 
 #[derive(clap::Subcommand)]
 enum Command {
+    /// Write a new strategy's folder, with a working example in it
+    New {
+        /// The folder, whose name is the strategy's
+        name: PathBuf,
+        #[arg(long, value_enum, default_value = "rust")]
+        lang: Language,
+    },
+    /// Compile the strategy in the folder NAME to NAME/NAME.wasm
+    Build {
+        #[arg(default_value = ".")]
+        folder: PathBuf,
+    },
+    /// Run a strategy through awkward scenarios, and report its fuel and memory
+    Check {
+        /// A built-in name, a .wasm file, or a strategy's folder
+        #[arg(default_value = ".")]
+        plugin: String,
+        /// Set a parameter, over those that the site file gives this plugin
+        #[arg(long = "param", value_name = "KEY=VALUE", value_parser = parameter)]
+        params: Vec<(String, toml::Value)>,
+    },
+    /// Describe strategies and their parameters
+    List {
+        /// Built-in names or .wasm files [default: the built-in ones and the site file's]
+        plugins: Vec<String>,
+    },
     /// The child process that compiles a plugin to native code
     #[command(hide = true)]
     Compile,
 }
 
-pub fn run(_config: &Path, args: Args) -> anyhow::Result<()> {
+pub fn run(config: &Path, args: Args) -> anyhow::Result<()> {
     match args.command {
-        Command::Compile => Ok(crate::plugin::serve_compile()?),
+        Command::New { name, lang } => {
+            let main = authoring::create(&name, lang)?;
+            let (main, name) = (main.display(), name.display());
+            print(&format!("Edit {main}, then run `wattloop plugin build {name}`.\n"))
+        }
+        Command::Build { folder } => print(&format!("{}\n", authoring::build(&folder)?.display())),
+        Command::Check { plugin, params } => check(config, &plugin, params),
+        Command::List { plugins } => list(config, plugins),
+        Command::Compile => Ok(serve_compile()?),
+    }
+}
+
+fn check(config: &Path, plugin: &str, params: Vec<(String, toml::Value)>) -> anyhow::Result<()> {
+    let (host, configured) = site(config)?;
+    let mut strategy = named(plugin)?;
+    let identity = |strategy: &StrategyConfig| {
+        let file = strategy.is_file().then(|| std::fs::canonicalize(&strategy.plugin).ok());
+        file.flatten().unwrap_or_else(|| strategy.plugin.clone().into())
+    };
+    if let Some(same) = configured.into_iter().find(|one| identity(one) == identity(&strategy)) {
+        strategy.params = same.params;
+    }
+    strategy.params.extend(params);
+    let report = authoring::check(&host, &strategy).map_err(mistake)?;
+    print(&report.to_string())?;
+    ensure!(
+        report.failures() == 0,
+        "{} failed in {} scenarios",
+        strategy.name(),
+        report.failures()
+    );
+    Ok(())
+}
+
+fn list(config: &Path, plugins: Vec<String>) -> anyhow::Result<()> {
+    let (host, configured) = site(config)?;
+    let mut strategies =
+        plugins.iter().map(|plugin| named(plugin)).collect::<Result<Vec<_>, _>>()?;
+    if strategies.is_empty() {
+        strategies = built_in_names().map(named).collect::<Result<_, _>>()?;
+        strategies.extend(configured.into_iter().filter(StrategyConfig::is_file));
+    }
+    for (index, strategy) in strategies.iter().enumerate() {
+        let description = authoring::describe(&host, strategy).map_err(mistake)?;
+        print(&format!("{}{description}", if index == 0 { "" } else { "\n" }))?;
+    }
+    Ok(())
+}
+
+/// A host with the site's cache, and the site's strategies.
+fn site(path: &Path) -> anyhow::Result<(Host, Vec<StrategyConfig>)> {
+    if !path.exists() {
+        return Ok((Host::new(None)?, Vec::new()));
+    }
+    let config = Config::load(path)?;
+    let strategies = config.control.map(|control| control.strategy).unwrap_or_default();
+    Ok((Host::new(Some(&config.data_dir))?, strategies))
+}
+
+fn named(plugin: &str) -> Result<StrategyConfig, Mistake> {
+    let mut plugin = plugin.to_owned();
+    if Path::new(&plugin).is_dir() && built_in_names().all(|name| name != plugin) {
+        let file = authoring::plugin_file(Path::new(&plugin))?;
+        plugin = file.display().to_string();
+        if !file.exists() {
+            return Err(Mistake(format!("there is no {plugin}; run `wattloop plugin build`")));
+        }
+    }
+    Ok(StrategyConfig { plugin, ..StrategyConfig::default() })
+}
+
+fn mistake(error: LoadError) -> Mistake {
+    let is_parameter = error.keys.first().is_some_and(|key| key == "params");
+    let how = "\nParameters come from the site file and from --param KEY=VALUE.";
+    Mistake(format!("{error}{}", if is_parameter { how } else { "" }))
+}
+
+/// The value is TOML, or else plain text.
+fn parameter(text: &str) -> Result<(String, toml::Value), String> {
+    let (key, value) = text.split_once('=').ok_or("write KEY=VALUE, such as reserve_pct=40")?;
+    let value = value.trim();
+    Ok((key.trim().to_owned(), value.parse().unwrap_or_else(|_| value.into())))
+}
+
+fn print(text: &str) -> anyhow::Result<()> {
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
     }
 }

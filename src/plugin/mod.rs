@@ -3,6 +3,7 @@
 //! A [`Host`] turns a file into native code (`compile`, `cache`), checks the user's parameters
 //! (`params`) and gives a [`Plugin`], which decides in one `sandbox` and plans in another.
 
+pub mod authoring;
 mod cache;
 mod compile;
 mod context;
@@ -16,12 +17,14 @@ mod planner;
 mod running;
 mod sandbox;
 mod state;
+mod vet;
 mod wasi;
 
 pub use compile::serve_compile;
 pub use exchange::*;
 pub use host::{Fingerprint, Host, LoadError, Mode, built_in_names};
 pub use running::Plugin;
+pub use vet::vet;
 
 const WIT: &str = include_str!("../../plugins/wit/strategy.wit");
 

@@ -16,6 +16,8 @@ pub struct Plugin {
     needs: Vec<Need>,
     decider: Sandbox,
     planner: Option<Planner>,
+    /// Where to say, once, that metrics were dropped.
+    unwarned: Option<Log>,
 }
 
 impl Plugin {
@@ -27,13 +29,15 @@ impl Plugin {
         mode: Mode,
     ) -> Result<Self, LoadError> {
         let recipe = Recipe { program, settings: settings.into(), state, log: Log::new(name) };
+        let unwarned = Some(recipe.log.clone());
         let mut decider = Sandbox::new(recipe.clone(), DECIDING);
         let setup = decider.start()?;
         let interval = setup.plan_interval_s.map(|seconds| Duration::from_secs(seconds.into()));
         let planner = interval.map(|interval| Planner::new(recipe, interval, mode)).transpose();
         let planner = planner
             .map_err(|error| LoadError::of_plugin(format!("cannot start its planner: {error}")))?;
-        Ok(Self { name: name.to_owned(), needs: convert::needs(&setup.needs), decider, planner })
+        let needs = convert::needs(&setup.needs);
+        Ok(Self { name: name.to_owned(), needs, decider, planner, unwarned })
     }
 
     /// What it may ask for with its present parameters.
@@ -62,7 +66,16 @@ impl Strategy for Plugin {
             planner.tend(inputs);
             planner.current.clone()
         });
-        self.decider.decide(inputs, &plan).map(convert::proposal).map_err(StrategyFailure)
+        let answer = self.decider.decide(inputs, &plan).map_err(StrategyFailure)?;
+        let metrics = answer.metrics.len();
+        let proposal = convert::proposal(answer);
+        if proposal.metrics.len() < metrics
+            && let Some(log) = self.unwarned.take()
+        {
+            let rule = "up to 32 are kept, each finite and with its own name of a-z, 0-9 and _";
+            log.write(wit::Level::Warning, &format!("some metrics were dropped: {rule}"));
+        }
+        Ok(proposal)
     }
 
     fn plan(&self) -> Option<Arc<Plan>> {
