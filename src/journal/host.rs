@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use rustix::time::{ClockId, clock_gettime};
 
 use super::clock::{Origin, Sight};
-use crate::common::clock::Stamp;
+use crate::common::clock::{EARLIEST_UNIX_US, Stamp};
 
 /// The machine's clocks. Tests put in their own.
 pub trait Host: Send + Sync {
@@ -43,8 +43,10 @@ impl Host for Linux {
 
     fn origin(&self) -> Origin {
         let has_timesyncd = exists("/run/systemd/timesync");
-        // This reads 1 only if the hardware clock held a valid time at boot.
-        let hardware = fs::read("/sys/class/rtc/rtc0/hctosys").is_ok_and(|flag| flag == b"1\n");
+        // A hardware clock without its battery, as on most Raspberry Pi 5s, starts in 1970.
+        let hardware_s = fs::read_to_string("/sys/class/rtc/rtc0/since_epoch").unwrap_or_default();
+        let hardware =
+            hardware_s.trim().parse().is_ok_and(|s: i64| s >= EARLIEST_UNIX_US / 1_000_000);
         let is_saved = exists("/etc/fake-hwclock.data")
             || (has_timesyncd && exists("/var/lib/systemd/timesync/clock"));
         if is_saved && !hardware {

@@ -1,1 +1,3 @@
-//! Tests of the storage.
+//! The journal and the outputs of a running daemon, against real servers.
+
+pub mod server;
