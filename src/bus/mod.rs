@@ -1,1 +1,32 @@
-//! The bus stage.
+//! Modbus: what to put on a line next, and how to get only true answers back from it.
+//!
+//! The [`Scheduler`] and all that it uses take a time and do no I/O. The [`Link`] does the I/O and
+//! decides nothing.
+
+mod errand;
+mod exchange;
+mod guard;
+mod health;
+mod job;
+mod late;
+mod link;
+mod mailbox;
+mod planner;
+mod polls;
+mod runner;
+mod scheduler;
+mod station;
+mod survey;
+mod terrain;
+mod timer;
+
+pub use exchange::{Exchange, Extent, Fault, Noise, Outcome, Request, Wire};
+pub use health::{Health, Trouble};
+pub use job::{Asker, Done, Failure, Job, Notice, Words, Work};
+pub use link::{FRAMES, Link};
+pub use planner::Block;
+pub use polls::Polls;
+pub use runner::{Owner, serve, visit};
+pub use scheduler::{Cycle, Next, Scheduler};
+pub use station::Station;
+pub use survey::Identity;

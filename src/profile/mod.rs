@@ -22,6 +22,7 @@ pub use vocabulary::{
     Assigned, Assignment, Command, CommandKind, FeedKind, IdentityRules, Quantity,
 };
 
+use crate::common::point::Value;
 use crate::common::source::{Mistake, Source, suggest};
 
 #[derive(Clone, Debug)]
@@ -82,6 +83,16 @@ impl Profile {
     /// The register signals that must be read to know the given ones.
     pub fn sources_of(&self, ids: impl IntoIterator<Item = SignalId>) -> Vec<SignalId> {
         sources_of(&self.signals, ids)
+    }
+
+    /// Every signal's value by its id, the computed ones included.
+    pub fn complete(&self, read: impl Iterator<Item = (SignalId, Decoded)>) -> Vec<Option<Value>> {
+        let mut values = vec![None; self.signals.len()];
+        read.for_each(|(id, decoded)| values[id] = decoded.value());
+        for (id, signal) in self.signals.iter().enumerate().filter(|(_, signal)| signal.registers().is_none()) {
+            values[id] = signal.compute(&|source| values[source].as_ref()?.number()).map(Value::Number);
+        }
+        values
     }
 
     /// The readable register signals of one rate.

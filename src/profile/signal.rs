@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::codec::Codec;
+use super::codec::{Codec, Decoded, tidy};
 use super::expr::Expr;
 use super::schema::{Access, Rate, Table};
 use crate::common::point::{Name, Value};
@@ -63,6 +63,16 @@ impl Signal {
             Origin::Registers(registers) => Some(registers),
             Origin::Computed { .. } => None,
         }
+    }
+
+    /// A computed signal's value, from the others'.
+    pub fn compute(&self, other: &dyn Fn(SignalId) -> Option<f64>) -> Option<f64> {
+        let Origin::Computed { formula, plausible: [min, max], .. } = &self.origin else { return None };
+        formula.eval(other, &[]).map(tidy).filter(|value| (min..=max).contains(&value))
+    }
+
+    pub fn decode(&self, words: &[u16]) -> Decoded {
+        self.registers().map_or(Decoded::Missing, |registers| registers.codec.decode(words))
     }
 
     pub fn readable(&self) -> bool {

@@ -1,0 +1,123 @@
+//! One request and its reply, and what they cost on the wire.
+
+use std::time::{Duration, Instant};
+
+use crate::common::clock::Stamp;
+use crate::config::BusConfig;
+use crate::config::bus::Parity;
+use crate::profile::Table;
+
+/// Registers from `start` up to, but without, `end`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Extent {
+    pub table: Table,
+    pub start: u32,
+    pub end: u32,
+}
+
+impl Extent {
+    pub fn new(table: Table, address: u16, count: u16) -> Self {
+        Self { table, start: address.into(), end: u32::from(address) + u32::from(count) }
+    }
+
+    pub fn count(self) -> u32 {
+        self.end - self.start
+    }
+
+    pub fn covers(self, other: Self) -> bool {
+        self.table == other.table && self.start <= other.start && other.end <= self.end
+    }
+
+    pub fn overlaps(self, other: Self) -> bool {
+        self.table == other.table && self.start < other.end && other.start < self.end
+    }
+
+    pub fn joined(self, other: Self) -> Self {
+        Self { start: self.start.min(other.start), end: self.end.max(other.end), ..self }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Request {
+    Read(Extent),
+    /// Function 06.
+    WriteOne { address: u16, word: u16 },
+    /// Function 16.
+    WriteMany { address: u16, words: Vec<u16> },
+}
+
+#[derive(Clone, Debug)]
+pub struct Exchange {
+    pub unit: u8,
+    pub request: Request,
+    /// From the request's first byte to the reply's last.
+    pub timeout: Duration,
+    /// The silence that the device wants before it.
+    pub silence: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Fault {
+    #[error("no reply")]
+    Timeout,
+    #[error("a garbled reply")]
+    Garbled,
+    #[error("a reply that does not fit the request")]
+    Mismatch,
+    #[error("refused with exception {0}")]
+    Exception(u8),
+    #[error("{0}")]
+    Disconnected(String),
+}
+
+/// What came with a reply and was thrown away, or made it hard to read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Noise {
+    pub echo: bool,
+    pub junk: bool,
+    pub late_reply: bool,
+    pub split: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Outcome {
+    /// A read's words, exactly as many as were asked for.
+    pub result: Result<Vec<u16>, Fault>,
+    pub noise: Noise,
+    pub sent: Instant,
+    pub at: Stamp,
+}
+
+/// The speed of a line. Plain TCP has none that we know of.
+#[derive(Clone, Copy, Debug)]
+pub struct Wire {
+    pub character: Duration,
+    /// The silence that ends an RTU frame.
+    pub frame_gap: Duration,
+}
+
+impl Wire {
+    pub fn of(bus: &BusConfig) -> Self {
+        let Some(baud) = bus.baud else {
+            return Self { character: Duration::from_nanos(100), frame_gap: Duration::ZERO };
+        };
+        let bits = 9 + u32::from(bus.stop_bits) + u32::from(bus.parity != Parity::None);
+        let character = Duration::from_secs(bits.into()) / baud;
+        // Above 19200 baud the Modbus serial specification fixes the gap.
+        let frame_gap = if baud > 19_200 { Duration::from_micros(1750) } else { character * 7 / 2 };
+        Self { character, frame_gap }
+    }
+
+    pub fn read_time(self, registers: u32) -> Duration {
+        self.character * (13 + 2 * registers) + self.frame_gap * 2
+    }
+
+    /// Request and reply with the silence after each, and without the device's latency.
+    pub fn time(self, request: &Request) -> Duration {
+        match request {
+            Request::Read(extent) => self.read_time(extent.count()),
+            Request::WriteOne { .. } => self.character * 16 + self.frame_gap * 2,
+            Request::WriteMany { words, .. } => self.read_time(words.len() as u32 + 2),
+        }
+    }
+}

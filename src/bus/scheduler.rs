@@ -1,0 +1,346 @@
+//! Decides what goes on one bus next, without I/O.
+//!
+//! Feeds go first, then control writes, control inputs, and last the polls and outside clients by
+//! how long they have waited. Under control, nothing starts that would run into the next cycle.
+//! A silent device is only probed, briefly, so that it takes a twentieth of the line at most.
+
+use std::time::{Duration, Instant};
+
+use super::errand::Errand;
+use super::exchange::{Exchange, Extent, Fault, Outcome, Request, Wire};
+use super::guard::Framing;
+use super::job::{Asker, Job, Notice, Work};
+use super::late::LateReplies;
+use super::link::framing;
+use super::planner::{Block, Cost};
+use super::station::Station;
+use crate::config::{BusConfig, DeviceConfig, DeviceId};
+use crate::profile::SignalId;
+
+/// Cycles without room for a poll, after which one may delay the next cycle.
+const STARVED_CYCLES: u32 = 4;
+const SHORTEST_WAIT: Duration = Duration::from_millis(100);
+/// For timers that fire late, and estimates that are a little off.
+const MARGIN: Duration = Duration::from_millis(4);
+
+pub enum Next {
+    Send(Exchange),
+    /// Until then, or until a job or a new cycle comes.
+    Idle(Option<Instant>),
+}
+
+/// The control cycle, as a bus that serves it must know it.
+#[derive(Clone, Copy, Debug)]
+pub struct Cycle {
+    pub period: Duration,
+    pub next_start: Instant,
+    /// Inputs are being gathered, and the line is kept free for the writes that follow.
+    pub gathering: bool,
+}
+
+pub struct Scheduler {
+    pub stations: Vec<Station>,
+    /// For the caller to drain after each call.
+    pub notices: Vec<Notice>,
+    pub busy: Duration,
+    pub connected: bool,
+    pub tells_raw: bool,
+    wire: Wire,
+    timeout: Duration,
+    errands: Vec<Errand>,
+    flight: Option<Flight>,
+    cycle: Option<Cycle>,
+    cycles_without_poll: u32,
+    driver_has_run: bool,
+}
+
+struct Flight {
+    station: usize,
+    request: Request,
+    purpose: Purpose,
+    block: Option<Block>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Purpose {
+    Job(Asker),
+    Probe,
+    Survey,
+    Poll(SignalId),
+}
+
+/// Why something cannot be sent now: it may be worth trying again at this time.
+type Later = Option<Instant>;
+
+impl Scheduler {
+    pub fn new(bus: &BusConfig, devices: impl Iterator<Item = (DeviceId, DeviceConfig)>, now: Instant) -> Self {
+        let wire = Wire::of(bus);
+        let late = || LateReplies::new(framing(bus) == Framing::Rtu, bus.timeout);
+        Self {
+            stations: devices.map(|(id, device)| Station::new(id, device, wire, late(), now)).collect(),
+            notices: Vec::new(),
+            busy: Duration::ZERO,
+            connected: false,
+            tells_raw: false,
+            wire,
+            timeout: bus.timeout,
+            errands: Vec::new(),
+            flight: None,
+            cycle: None,
+            cycles_without_poll: 0,
+            driver_has_run: false,
+        }
+    }
+
+    pub fn station(&self, device: DeviceId) -> Option<&Station> {
+        self.stations.iter().find(|station| station.id == device)
+    }
+
+    pub fn set_cycle(&mut self, cycle: Cycle) {
+        if self.cycle.is_some_and(|known| known.next_start != cycle.next_start) {
+            self.cycles_without_poll += 1;
+            self.driver_has_run = false;
+        }
+        self.cycle = Some(cycle);
+    }
+
+    /// Every job ends in one [`Notice::Done`]. An asker has one job a device at a time.
+    pub fn submit(&mut self, job: Job, now: Instant) {
+        let Some(station) = self.stations.iter().position(|station| station.id == job.device) else { return };
+        if let Work::Read(signals) = &job.work {
+            // A control input is tried again soon, and what a person asks for, at once.
+            let by = if job.asker == Asker::Input { now + Duration::from_secs(10) } else { now };
+            signals.iter().for_each(|signal| self.stations[station].terrain.reopen(*signal, by));
+        }
+        self.errands.push(Errand::new(job, station, now));
+        self.sweep_jobs(now);
+    }
+
+    pub fn link_opened(&mut self, now: Instant) {
+        self.connected = true;
+        self.stations.iter_mut().for_each(|station| station.rests_until = now);
+    }
+
+    pub fn link_failed(&mut self, problem: &str, now: Instant) {
+        self.connected = false;
+        self.stations.iter_mut().for_each(|station| station.go_offline(problem, now, &mut self.notices));
+        self.sweep_jobs(now);
+    }
+
+    /// A connection that was cut without a word looks like this.
+    pub fn is_silent(&self) -> bool {
+        self.stations.iter().all(Station::is_offline)
+    }
+
+    pub fn next(&mut self, now: Instant) -> Next {
+        let due = self.stations.iter_mut().map(|station| station.start_due(now, &mut self.notices));
+        let mut wake = due.flatten().min();
+        self.sweep_jobs(now);
+        let mut wake_at = |time: Later| wake = wake.into_iter().chain(time).min();
+        let queue = self.queue(now);
+        if queue.iter().all(|(urgency, ..)| urgency.is_none()) {
+            self.cycles_without_poll = 0;
+        }
+        for (_, purpose, station) in queue {
+            match self.prepare(station, purpose, now) {
+                Ok(flight) => return Next::Send(self.launch(flight, now)),
+                Err(later) => wake_at(later),
+            }
+        }
+        wake_at(self.errands.iter().map(|errand| errand.job.expires).min());
+        Next::Idle(wake)
+    }
+
+    /// Ends the jobs that have nothing left to do, or cannot be done.
+    pub fn sweep_jobs(&mut self, now: Instant) {
+        let flying = self.flight.as_ref().map(|flight| (flight.station, flight.purpose));
+        self.errands.retain_mut(|errand| {
+            let is_flying = flying == Some((errand.station, Purpose::Job(errand.job.asker)));
+            let done = if is_flying { None } else { errand.conclude(&self.stations[errand.station], now) };
+            done.map(|done| self.notices.push(Notice::Done(done))).is_none()
+        });
+    }
+
+    /// All that wants the line, in order. `None` sorts before any time.
+    fn queue(&self, now: Instant) -> Vec<(Option<Instant>, Purpose, usize)> {
+        let mut queue = Vec::new();
+        for errand in self.errands.iter().filter(|errand| self.stations[errand.station].is_ready()) {
+            queue.push((errand.urgency, Purpose::Job(errand.job.asker), errand.station));
+        }
+        for (index, station) in self.stations.iter().enumerate() {
+            let since = Some(station.rests_until.min(now));
+            if station.is_offline() {
+                queue.push((since, Purpose::Probe, index));
+            } else if station.survey.is_some() {
+                queue.push((since, Purpose::Survey, index));
+            }
+            let poll = station.polls.most_urgent();
+            queue.extend(poll.map(|(urgency, signal)| (Some(urgency), Purpose::Poll(signal), index)));
+        }
+        queue.sort_unstable();
+        queue
+    }
+
+    /// The time that an exchange may take now.
+    fn room(&self, purpose: Purpose, cost: Cost, now: Instant) -> Duration {
+        let Some(cycle) = self.cycle.filter(|_| self.serves_control()) else { return Duration::MAX };
+        let window = cycle.next_start.saturating_duration_since(now + MARGIN);
+        match purpose {
+            Purpose::Job(Asker::Feed(_) | Asker::Input) => Duration::MAX,
+            Purpose::Job(Asker::Driver) if !self.driver_has_run => Duration::MAX,
+            _ if cycle.gathering => Duration::ZERO,
+            _ if self.cycles_without_poll >= STARVED_CYCLES => window.max(cost.request + cost.register * 16),
+            _ => window,
+        }
+    }
+
+    fn serves_control(&self) -> bool {
+        self.stations.iter().any(|station| station.is_vital && station.is_ready())
+    }
+
+    fn prepare(&self, index: usize, purpose: Purpose, now: Instant) -> Result<Flight, Later> {
+        let station = &self.stations[index];
+        if now < station.rests_until {
+            return Err(Some(station.rests_until));
+        }
+        let cost = station.cost();
+        let room = self.room(purpose, cost, now);
+        let fits = |extent: Extent| cost.of(extent) <= room;
+        let plain = |request: Request| {
+            let fits = self.wire.time(&request) + station.overhead() <= room;
+            fits.then_some(Flight { station: index, request, purpose, block: None }).ok_or(None)
+        };
+        let raw = |extent: Extent| match station.late.clash(extent).filter(|until| now < *until) {
+            Some(until) => Err(Some(until)),
+            None => plain(Request::Read(extent)),
+        };
+        let first_of = |blocks: &[Block]| {
+            let mut later = None;
+            let mut shape = |block| station.shape(block, now, fits).map_err(|time| later = later.or(time)).ok();
+            let block = blocks.iter().find_map(&mut shape).ok_or(later)?;
+            Ok(Flight { station: index, request: Request::Read(block.extent), purpose, block: Some(block) })
+        };
+        match purpose {
+            Purpose::Probe => plain(Request::Read(station.probe().ok_or(None)?)),
+            Purpose::Survey => {
+                let survey = station.survey.as_ref().ok_or(None)?;
+                match survey.probe(&station.config.profile) {
+                    Some(probe) => raw(probe),
+                    None => first_of(&station.terrain.plan(survey.pending.iter().copied(), cost)),
+                }
+            }
+            Purpose::Poll(urgent) => {
+                let mut blocks = station.terrain.plan(station.polls.pending(), cost);
+                let first = blocks.iter().position(|block| block.signals.contains(&urgent));
+                blocks.rotate_left(first.unwrap_or(0));
+                first_of(&blocks)
+            }
+            Purpose::Job(asker) => match &self.errands[self.errand_index(index, asker).ok_or(None)?].job.work {
+                Work::Read(signals) => first_of(&station.terrain.plan(signals.iter().copied(), cost)),
+                Work::Write { signals, session } => plain(station.write_request(signals, *session).map_err(|_| None)?),
+                Work::ReadRaw(extent) => raw(station.terrain.head(*extent, fits).ok_or(None)?),
+            },
+        }
+    }
+
+    fn errand_index(&self, station: usize, asker: Asker) -> Option<usize> {
+        self.errands.iter().position(|errand| (errand.station, errand.job.asker) == (station, asker))
+    }
+
+    fn launch(&mut self, flight: Flight, now: Instant) -> Exchange {
+        let timeout = self.patience(&flight, now);
+        match flight.purpose {
+            Purpose::Job(Asker::Driver) => self.driver_has_run = true,
+            Purpose::Job(Asker::Feed(_) | Asker::Input) => {}
+            _ => self.cycles_without_poll = 0,
+        }
+        let config = &self.stations[flight.station].config;
+        let exchange = Exchange { unit: config.unit, request: flight.request.clone(), timeout, silence: config.request_gap };
+        self.flight = Some(flight);
+        exchange
+    }
+
+    /// The configured timeout, cut short where waiting it out would hurt the others.
+    fn patience(&mut self, flight: &Flight, now: Instant) -> Duration {
+        let on_wire = self.wire.time(&flight.request);
+        let cycle = self.cycle.filter(|_| self.serves_control());
+        let has_company = self.has_company(flight.station);
+        let station = &mut self.stations[flight.station];
+        let brief = SHORTEST_WAIT.max(station.latency() * 4);
+        let mut wait = self.timeout;
+        if station.failures > 0 && has_company && now < station.last_long_wait + self.timeout * 60 {
+            wait = wait.min(brief);
+        } else {
+            station.last_long_wait = now;
+        }
+        if let Some(cycle) = cycle {
+            let spare = match flight.purpose {
+                Purpose::Job(Asker::Feed(_) | Asker::Input) => cycle.period / 4,
+                _ => cycle.next_start.saturating_duration_since(now + on_wire),
+            };
+            wait = wait.min(spare.max(brief));
+        }
+        on_wire + wait
+    }
+
+    fn has_company(&self, station: usize) -> bool {
+        self.stations.iter().enumerate().any(|(index, other)| index != station && !other.is_offline())
+    }
+
+    pub fn complete(&mut self, outcome: Outcome) {
+        let Some(Flight { station: index, request, purpose, block }) = self.flight.take() else { return };
+        let (at, took) = (outcome.at, outcome.at.mono.saturating_duration_since(outcome.sent));
+        self.busy += took + self.wire.frame_gap;
+        let errand = if let Purpose::Job(asker) = purpose { self.errand_index(index, asker) } else { None };
+        let station = &mut self.stations[index];
+        let result = station.account(&request, outcome, &mut self.notices);
+        let harvest = match &block {
+            Some(block) => station.harvest(block, &result, at.mono, &mut self.notices),
+            None => result.clone().map(|_| Vec::new()),
+        };
+        let settled: Vec<SignalId> = match (&harvest, purpose, &block) {
+            (Ok(values), ..) => values.iter().map(|(signal, _)| *signal).collect(),
+            (Err(_), Purpose::Poll(_), Some(block)) => block.signals.clone(),
+            _ => Vec::new(),
+        };
+        station.polls.settle(&settled);
+        match (errand.map(|errand| &mut self.errands[errand]), &harvest) {
+            (Some(errand), Ok(_)) => errand.advance(station, block.as_ref(), result.as_deref().unwrap_or(&[]), &settled),
+            (Some(errand), Err(fault)) => errand.fail(fault.clone()),
+            (None, _) => {}
+        }
+        let fault = harvest.as_ref().err().cloned();
+        match (purpose, harvest) {
+            (Purpose::Survey, _) if block.is_none() => station.take_layout_probe(&result),
+            (Purpose::Survey, Ok(values)) => station.survey.iter_mut().for_each(|survey| survey.take(at, &values)),
+            (_, Ok(values)) if !values.is_empty() => self.notices.push(Notice::Read { device: station.id, at, values }),
+            _ => {}
+        }
+        if let (true, Request::Read(extent), Ok(words)) = (self.tells_raw && station.is_ready(), request, result) {
+            self.notices.push(Notice::Raw { device: station.id, at: at.mono, extent, words });
+        }
+        self.recover(index, fault, took, at.mono);
+    }
+
+    fn recover(&mut self, index: usize, fault: Option<Fault>, took: Duration, now: Instant) {
+        if let Some(Fault::Disconnected(cause)) = &fault {
+            self.connected = false;
+            self.stations.iter_mut().for_each(|station| station.forget_identity(&mut self.notices));
+            if self.stations[index].is_offline() {
+                self.stations[index].go_offline(cause, now, &mut self.notices);
+            }
+        }
+        let absent = self.stations.iter().filter(|station| station.is_offline()).count() as u32;
+        let rest = match (self.cycle, self.has_company(index)) {
+            (Some(cycle), _) if self.stations[index].is_vital => cycle.period.saturating_sub(took) / 2,
+            (_, true) => (took * 20 * absent).clamp(Duration::from_secs(1), Duration::from_secs(60)),
+            (_, false) => Duration::from_secs(1),
+        };
+        let station = &mut self.stations[index];
+        if station.is_offline() {
+            station.rests_until = now + rest;
+            station.report_offline(now, &mut self.notices);
+        }
+        self.sweep_jobs(now);
+    }
+}
