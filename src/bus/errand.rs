@@ -26,7 +26,14 @@ impl Errand {
     pub fn new(job: Job, station: usize, now: Instant) -> Self {
         Self {
             urgency: matches!(job.asker, Asker::Client(_)).then_some(now + CLIENT_HANDICAP),
-            done: Done { asker: job.asker, device: job.device, read: Vec::new(), raw: Vec::new(), failure: None },
+            done: Done {
+                asker: job.asker,
+                device: job.device,
+                expires: job.expires,
+                read: Vec::new(),
+                raw: Vec::new(),
+                failure: None,
+            },
             job,
             station,
             failures: 0,
@@ -35,12 +42,22 @@ impl Errand {
     }
 
     /// Takes in a reply. `settled` are the signals that were read or found unreadable.
-    pub fn advance(&mut self, station: &Station, block: Option<&Block>, words: &[u16], settled: &[SignalId]) {
+    pub fn advance(
+        &mut self,
+        station: &Station,
+        block: Option<&Block>,
+        words: &[u16],
+        settled: &[SignalId],
+    ) {
         self.failures = 0;
         match (&mut self.job.work, block) {
             (Work::Read(signals), Some(block)) => {
-                let own = |signal: &SignalId| Some((*signal, station.words_of(*signal, block.extent, words)?.to_vec()));
-                self.done.read.extend(settled.iter().filter(|signal| signals.contains(signal)).filter_map(own));
+                let own = |signal: &SignalId| {
+                    Some((*signal, station.words_of(*signal, block.extent, words)?.to_vec()))
+                };
+                self.done.read.extend(
+                    settled.iter().filter(|signal| signals.contains(signal)).filter_map(own),
+                );
                 signals.retain(|signal| !settled.contains(signal));
             }
             (Work::ReadRaw(extent), _) => {
@@ -80,14 +97,21 @@ impl Errand {
     }
 
     fn obstacle(&self, station: &Station, now: Instant) -> Option<Failure> {
-        let may_wait = self.urgency.is_some() && !station.is_offline() && station.identity.is_none();
+        let may_wait =
+            self.urgency.is_some() && !station.is_offline() && station.identity.is_none();
         if !station.is_ready() && !may_wait {
-            let problem = station.health.problem.as_deref().unwrap_or("it has not been identified yet");
+            let problem =
+                station.health.problem.as_deref().unwrap_or("it has not been identified yet");
             return Some(Failure::Withheld(problem.to_owned()));
         }
         let withheld = match &self.job.work {
-            Work::Write { signals, session } if station.is_ready() => station.write_request(signals, *session).err(),
-            Work::ReadRaw(extent) if station.config.profile.modbus.fragile && !station.terrain.is_documented(*extent) => {
+            Work::Write { signals, session } if station.is_ready() => {
+                station.write_request(signals, *session).err()
+            }
+            Work::ReadRaw(extent)
+                if station.config.profile.modbus.fragile
+                    && !station.terrain.is_documented(*extent) =>
+            {
                 Some(Failure::Line(Fault::Exception(2)))
             }
             _ => None,

@@ -41,9 +41,15 @@ impl Extent {
 pub enum Request {
     Read(Extent),
     /// Function 06.
-    WriteOne { address: u16, word: u16 },
+    WriteOne {
+        address: u16,
+        word: u16,
+    },
     /// Function 16.
-    WriteMany { address: u16, words: Vec<u16> },
+    WriteMany {
+        address: u16,
+        words: Vec<u16>,
+    },
 }
 
 #[derive(Clone, Debug)]

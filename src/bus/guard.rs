@@ -130,13 +130,18 @@ impl Guard {
     }
 
     fn judge_rtu(&mut self, request: &[u8]) -> Verdict {
-        let Some(mut offset) = self.after_echo(request) else { return Verdict::Waiting(Fault::Timeout) };
+        let Some(mut offset) = self.after_echo(request) else {
+            return Verdict::Waiting(Fault::Timeout);
+        };
         let (mut junk, mut damaged, mut fault) = (0, false, Fault::Timeout);
         while offset < self.buffer.len() {
             let rest = &self.buffer[offset..];
-            let is_short_error = request[1] == 16 && rest.get(1..5).is_some_and(|own| own[0] == 16 && own != &request[1..5]);
+            let is_short_error = request[1] == 16
+                && rest.get(1..5).is_some_and(|own| own[0] == 16 && own != &request[1..5]);
             let usual = rtu_length(rest);
-            let Some(frame) = [usual, is_short_error.then_some(5)].into_iter().find_map(|n| checked(rest, n?)) else {
+            let Some(frame) =
+                [usual, is_short_error.then_some(5)].into_iter().find_map(|n| checked(rest, n?))
+            else {
                 let ours = rest.get(..2) == Some(&request[..2]);
                 damaged |= ours && usual.is_some_and(|length| rest.len() >= length);
                 (offset, junk) = (offset + 1, junk + 1);
@@ -162,7 +167,9 @@ impl Guard {
     }
 
     fn judge_tcp(&mut self, request: &[u8]) -> Verdict {
-        while let Some(&[_, _, protocol_high, protocol_low, length_high, length]) = self.buffer.first_chunk() {
+        while let Some(&[_, _, protocol_high, protocol_low, length_high, length]) =
+            self.buffer.first_chunk()
+        {
             if [protocol_high, protocol_low, length_high] != [0; 3] || length < 3 {
                 return Verdict::OutOfStep;
             }
@@ -234,14 +241,20 @@ mod tests {
             let mut reply = READ_REPLY;
             reply[bit / 8] ^= 1 << (bit % 8);
             let verdict = rtu(&READ, &reply).0;
-            assert!(matches!(verdict, Verdict::Damaged(Fault::Garbled) | Verdict::Waiting(Fault::Garbled)));
+            assert!(matches!(
+                verdict,
+                Verdict::Damaged(Fault::Garbled) | Verdict::Waiting(Fault::Garbled)
+            ));
         }
     }
 
     #[test]
     fn a_wrong_count_or_write_echo_is_a_mismatch() {
         assert_eq!(rtu(&READ, &LONGER_REPLY).0, Verdict::Waiting(Fault::Mismatch));
-        assert_eq!(rtu(&WRITE, &with_crc(&[1, 16, 0, 9, 0, 1])).0, Verdict::Waiting(Fault::Mismatch));
+        assert_eq!(
+            rtu(&WRITE, &with_crc(&[1, 16, 0, 9, 0, 1])).0,
+            Verdict::Waiting(Fault::Mismatch)
+        );
     }
 
     #[test]
@@ -256,13 +269,19 @@ mod tests {
 
     #[test]
     fn goodwes_short_write_error_keeps_its_code() {
-        assert_eq!(rtu(&WRITE, &with_crc(&[1, 0x10, 2])).0, Verdict::Reply(with_crc(&[1, 0x90, 2])));
+        assert_eq!(
+            rtu(&WRITE, &with_crc(&[1, 0x10, 2])).0,
+            Verdict::Reply(with_crc(&[1, 0x90, 2]))
+        );
     }
 
     #[test]
     fn only_unit_255_may_be_answered_by_another_id() {
         let to = |unit| with_crc(&[unit, 3, 0, 0, 0, 1]);
-        assert_eq!(rtu(&to(255), &READ_REPLY).0, Verdict::Reply(with_crc(&[255, 3, 2, 0x0A, 0xF0])));
+        assert_eq!(
+            rtu(&to(255), &READ_REPLY).0,
+            Verdict::Reply(with_crc(&[255, 3, 2, 0x0A, 0xF0]))
+        );
         assert_eq!(rtu(&to(2), &READ_REPLY).0, Verdict::Waiting(Fault::Timeout));
     }
 
@@ -271,7 +290,10 @@ mod tests {
         let request = [0, 8, 0, 0, 0, 6, 1, 3, 0, 0, 0, 1];
         let reply = |transaction, value| vec![0, transaction, 0, 0, 0, 5, 1, 3, 2, 0, value];
         let mut guard = Guard::new(Framing::Tcp);
-        assert_eq!(hear(&mut guard, &request, &[reply(7, 1), reply(8, 2)].concat()), Verdict::Reply(reply(8, 2)));
+        assert_eq!(
+            hear(&mut guard, &request, &[reply(7, 1), reply(8, 2)].concat()),
+            Verdict::Reply(reply(8, 2))
+        );
         assert_eq!(hear(&mut guard, &request, &[0x55; 30]), Verdict::OutOfStep);
     }
 }

@@ -20,8 +20,18 @@ pub enum Trouble {
 
 impl Trouble {
     /// In the order of the variants.
-    pub const NAMES: [&str; 10] =
-        ["timeout", "crc", "mismatch", "exception", "disconnect", "echo", "junk", "late", "split", "implausible"];
+    pub const NAMES: [&str; 10] = [
+        "timeout",
+        "crc",
+        "mismatch",
+        "exception",
+        "disconnect",
+        "echo",
+        "junk",
+        "late",
+        "split",
+        "implausible",
+    ];
 
     pub fn of(fault: &Fault) -> Self {
         match fault {
@@ -35,23 +45,44 @@ impl Trouble {
 
     pub fn in_noise(noise: Noise) -> impl Iterator<Item = Self> {
         let Noise { echo, junk, late_reply, split } = noise;
-        [(echo, Self::Echo), (junk, Self::Junk), (late_reply, Self::LateReply), (split, Self::Split)]
-            .into_iter()
-            .filter_map(|(seen, trouble)| seen.then_some(trouble))
+        [
+            (echo, Self::Echo),
+            (junk, Self::Junk),
+            (late_reply, Self::LateReply),
+            (split, Self::Split),
+        ]
+        .into_iter()
+        .filter_map(|(seen, trouble)| seen.then_some(trouble))
     }
 
     pub fn hint(self) -> &'static str {
         match self {
-            Self::Timeout => "no reply; check the unit id, the baud rate, the framing and the wiring (A and B may be swapped)",
-            Self::Crc => "a garbled reply; check the baud rate, parity and termination, and that no other master is on the line",
-            Self::Mismatch => "a reply that does not fit the request; another master or a second device with this unit id may be on the line",
+            Self::Timeout => {
+                "no reply; check the unit id, the baud rate, the framing and the wiring (A and B may be swapped)"
+            }
+            Self::Crc => {
+                "a garbled reply; check the baud rate, parity and termination, and that no other master is on the line"
+            }
+            Self::Mismatch => {
+                "a reply that does not fit the request; another master or a second device with this unit id may be on the line"
+            }
             Self::Exception => "the device refused a request; check that the profile fits it",
-            Self::Disconnect => "the connection broke; check the cable, and that no other client uses the device",
+            Self::Disconnect => {
+                "the connection broke; check the cable, and that no other client uses the device"
+            }
             Self::Echo => "the adapter echoes what is sent; the echo is ignored",
-            Self::Junk => "stray bytes on the line are ignored; check the bias resistors and the termination",
-            Self::LateReply => "a reply came too late and was dropped; raise `timeout` if this is frequent",
-            Self::Split => "a reply came in pieces and was put together; the adapter or gateway is slow",
-            Self::Implausible => "an impossible value was dropped; check that the profile fits the device",
+            Self::Junk => {
+                "stray bytes on the line are ignored; check the bias resistors and the termination"
+            }
+            Self::LateReply => {
+                "a reply came too late and was dropped; raise `timeout` if this is frequent"
+            }
+            Self::Split => {
+                "a reply came in pieces and was put together; the adapter or gateway is slow"
+            }
+            Self::Implausible => {
+                "an impossible value was dropped; check that the profile fits the device"
+            }
         }
     }
 }

@@ -35,7 +35,10 @@ pub enum Work {
     Read(Vec<SignalId>),
     /// Neighbouring signals, in one request. It is only sent to the device as it was identified
     /// in `session`, or with `None`, to any that passes its identity checks.
-    Write { signals: Vec<Words>, session: Option<u64> },
+    Write {
+        signals: Vec<Words>,
+        session: Option<u64>,
+    },
     ReadRaw(Extent),
 }
 
@@ -43,6 +46,8 @@ pub enum Work {
 pub struct Done {
     pub asker: Asker,
     pub device: DeviceId,
+    /// The job's own, which tells one cycle's from the next.
+    pub expires: Instant,
     /// What was read. A signal that the device refuses is left out, and is no failure.
     pub read: Vec<Words>,
     pub raw: Vec<u16>,
@@ -63,10 +68,23 @@ pub enum Failure {
 
 #[derive(Clone, Debug)]
 pub enum Notice {
-    Read { device: DeviceId, at: Stamp, values: Vec<(SignalId, Decoded)> },
+    Read {
+        device: DeviceId,
+        at: Stamp,
+        values: Vec<(SignalId, Decoded)>,
+    },
     /// The words behind a read, for those who share the device.
-    Raw { device: DeviceId, at: Instant, extent: Extent, words: Vec<u16> },
-    Identified { device: DeviceId, session: u64, identity: Identity },
+    Raw {
+        device: DeviceId,
+        at: Instant,
+        extent: Extent,
+        words: Vec<u16>,
+    },
+    Identified {
+        device: DeviceId,
+        session: u64,
+        identity: Identity,
+    },
     Offline(DeviceId),
     Done(Done),
     Event(Event),

@@ -50,7 +50,9 @@ impl Link {
     pub async fn open(bus: &BusConfig) -> Result<Self, String> {
         let (stream, timer): (Box<dyn Stream>, _) = match &bus.endpoint {
             Endpoint::Serial(path) => (Box::new(open_serial(path, bus)?), GapTimer::precise()),
-            Endpoint::Tcp(address) | Endpoint::RtuOverTcp(address) => (Box::new(connect(address).await?), GapTimer::default()),
+            Endpoint::Tcp(address) | Endpoint::RtuOverTcp(address) => {
+                (Box::new(connect(address).await?), GapTimer::default())
+            }
         };
         let mut link = Self::over(stream, bus);
         link.line.timer = timer;
@@ -141,7 +143,9 @@ impl Line {
         let mut bytes = [0; 512];
         let length = self.stream.read(&mut bytes).await.map_err(lost)?;
         if length == 0 {
-            return Err(Fault::Disconnected("the other end closed, or the adapter was unplugged".to_owned()));
+            return Err(Fault::Disconnected(
+                "the other end closed, or the adapter was unplugged".to_owned(),
+            ));
         }
         self.last_byte = Instant::now();
         self.trace('<', &bytes[..length]);
@@ -160,7 +164,9 @@ fn lost(error: io::Error) -> Fault {
 }
 
 fn out_of_step() -> Fault {
-    Fault::Disconnected("the reply is not whole Modbus TCP; if this lasts, try `rtu_over_tcp`".to_owned())
+    Fault::Disconnected(
+        "the reply is not whole Modbus TCP; if this lasts, try `rtu_over_tcp`".to_owned(),
+    )
 }
 
 fn open_serial(path: &Path, bus: &BusConfig) -> Result<tokio_serial::SerialStream, String> {
@@ -174,8 +180,12 @@ fn open_serial(path: &Path, bus: &BusConfig) -> Result<tokio_serial::SerialStrea
     let port = tokio_serial::new(path.to_string_lossy(), bus.baud.unwrap_or(9600));
     port.parity(parity).stop_bits(stop_bits).open_native_async().map_err(|error| {
         let hint = match error.kind() {
-            _ if !path.exists() => "check that the adapter is plugged in, and look in /dev/serial/by-id",
-            ErrorKind::Io(io::ErrorKind::PermissionDenied) => "add this user to the port's group, usually `dialout`",
+            _ if !path.exists() => {
+                "check that the adapter is plugged in, and look in /dev/serial/by-id"
+            }
+            ErrorKind::Io(io::ErrorKind::PermissionDenied) => {
+                "add this user to the port's group, usually `dialout`"
+            }
             ErrorKind::NoDevice => "another program may have the port open",
             _ => "check that it is a serial port",
         };

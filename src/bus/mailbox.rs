@@ -28,7 +28,11 @@ struct Letters {
 
 impl AsyncRead for Mailbox {
     // Registers no waker: `call` polls again itself once the reply is in.
-    fn poll_read(self: Pin<&mut Self>, _: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        _: &mut Context,
+        buffer: &mut ReadBuf,
+    ) -> Poll<io::Result<()>> {
         let reply = &mut lock(&self.0).reply;
         let length = reply.len().min(buffer.remaining());
         buffer.put_slice(reply.drain(..length).as_slice());
@@ -82,7 +86,9 @@ impl Protocol {
         let reply = carry(bytes).await?;
         lock(&self.mailbox.0).reply = reply;
         match call.now_or_never() {
-            Some(Ok(Ok(Response::ReadHoldingRegisters(words) | Response::ReadInputRegisters(words)))) => Ok(words),
+            Some(Ok(Ok(
+                Response::ReadHoldingRegisters(words) | Response::ReadInputRegisters(words),
+            ))) => Ok(words),
             Some(Ok(Ok(_))) => Ok(Vec::new()),
             Some(Ok(Err(code))) => Err(Fault::Exception(code.into())),
             _ => Err(Fault::Disconnected("a checked reply could not be decoded".to_owned())),
@@ -94,10 +100,14 @@ fn translate(request: &Request) -> tokio_modbus::Request<'_> {
     use tokio_modbus::Request as Modbus;
     match request {
         Request::Read(extent) => match extent.table {
-            Table::Holding => Modbus::ReadHoldingRegisters(extent.start as u16, extent.count() as u16),
+            Table::Holding => {
+                Modbus::ReadHoldingRegisters(extent.start as u16, extent.count() as u16)
+            }
             Table::Input => Modbus::ReadInputRegisters(extent.start as u16, extent.count() as u16),
         },
         Request::WriteOne { address, word } => Modbus::WriteSingleRegister(*address, *word),
-        Request::WriteMany { address, words } => Modbus::WriteMultipleRegisters(*address, Cow::Borrowed(words)),
+        Request::WriteMany { address, words } => {
+            Modbus::WriteMultipleRegisters(*address, Cow::Borrowed(words))
+        }
     }
 }

@@ -25,7 +25,7 @@ pub use health::{Health, Trouble};
 pub use job::{Asker, Done, Failure, Job, Notice, Words, Work};
 pub use link::{FRAMES, Link};
 pub use planner::Block;
-pub use polls::Polls;
+pub use polls::{Pace, Polls};
 pub use runner::{Owner, serve, visit};
 pub use scheduler::{Cycle, Next, Scheduler};
 pub use station::Station;

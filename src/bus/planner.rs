@@ -35,7 +35,8 @@ impl Cost {
 pub fn plan(mut wanted: Vec<Wanted>, cost: Cost) -> Vec<Block> {
     // Longest first, so that a value inside another always follows it.
     wanted.sort_unstable_by_key(|w| (w.extent.table, w.extent.start, u32::MAX - w.extent.end));
-    let (request_ns, register_ns) = (cost.request.as_nanos() as u64, cost.register.as_nanos() as u64);
+    let (request_ns, register_ns) =
+        (cost.request.as_nanos() as u64, cost.register.as_nanos() as u64);
     // For each suffix: its least time, and where its first block ends.
     let mut best = vec![(0, 0); wanted.len() + 1];
     for (first, head) in wanted.iter().enumerate().rev() {
@@ -73,7 +74,9 @@ mod tests {
 
     /// Tries every way to put the signals into groups, adjacent or not.
     fn brute_force(rest: &[Wanted], groups: &mut Vec<Extent>, limit: u32, cost: Cost) -> Duration {
-        let Some((next, rest)) = rest.split_first() else { return groups.iter().map(|g| cost.of(*g)).sum() };
+        let Some((next, rest)) = rest.split_first() else {
+            return groups.iter().map(|g| cost.of(*g)).sum();
+        };
         groups.push(next.extent);
         let mut least = brute_force(rest, groups, limit, cost);
         groups.pop();

@@ -5,14 +5,20 @@ use std::time::{Duration, Instant};
 use crate::config::DeviceConfig;
 use crate::profile::SignalId;
 
-#[derive(Default)]
 pub struct Polls {
+    created: Instant,
     groups: Vec<Group>,
 }
 
-/// Signals with one period. A period of zero starts again as soon as it is done.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Pace {
+    /// With zero, a poll starts again as soon as it is done.
+    pub period: Duration,
+    pub goes_first: bool,
+}
+
 struct Group {
-    period: Duration,
+    pace: Pace,
     signals: Vec<SignalId>,
     pending: Vec<SignalId>,
     /// `None` until the first poll of a connection.
@@ -22,24 +28,34 @@ struct Group {
 }
 
 impl Polls {
-    /// `period_of` may change a signal's period, or leave it to someone else with `None`.
-    pub fn new(device: &DeviceConfig, period_of: impl Fn(SignalId, Duration) -> Option<Duration>, now: Instant) -> Self {
+    /// `pace_of` may change a signal's configured period, or leave it to someone else with `None`.
+    pub fn new(
+        device: &DeviceConfig,
+        pace_of: impl Fn(SignalId, Duration) -> Option<Pace>,
+        now: Instant,
+    ) -> Self {
         let mut groups: Vec<Group> = Vec::new();
         for (rate, usual) in device.poll.rates() {
             for signal in device.profile.polled_at(rate) {
-                let Some(period) = period_of(signal, usual) else { continue };
-                match groups.iter_mut().find(|group| group.period == period) {
+                let Some(pace) = pace_of(signal, usual) else { continue };
+                match groups.iter_mut().find(|group| group.pace == pace) {
                     Some(group) => group.signals.push(signal),
-                    None => groups.push(Group { period, signals: vec![signal], pending: Vec::new(), due: None, urgency: now }),
+                    None => groups.push(Group {
+                        pace,
+                        signals: vec![signal],
+                        pending: Vec::new(),
+                        due: None,
+                        urgency: now,
+                    }),
                 }
             }
         }
-        groups.sort_by_key(|group| group.period);
-        Self { groups }
+        groups.sort_by_key(|group| group.pace.period);
+        Self { created: now, groups }
     }
 
     pub fn periods(&self) -> impl Iterator<Item = (Duration, &[SignalId])> {
-        self.groups.iter().map(|group| (group.period, &group.signals[..]))
+        self.groups.iter().map(|group| (group.pace.period, &group.signals[..]))
     }
 
     pub fn restart(&mut self) {
@@ -57,11 +73,22 @@ impl Polls {
                 continue;
             }
             group.pending.extend(group.signals.iter().filter(|signal| is_open(**signal)));
-            let missed = (now - due).as_nanos().checked_div(group.period.as_nanos()).unwrap_or(0) as u32;
-            let started = if group.period.is_zero() { now } else { due + group.period * missed };
-            group.urgency = if group.due.is_some() { started + group.period / 4 } else { now };
+            let missed =
+                (now - due).as_nanos().checked_div(group.pace.period.as_nanos()).unwrap_or(0)
+                    as u32;
+            let started =
+                if group.pace.period.is_zero() { now } else { due + group.pace.period * missed };
+            group.urgency = match (group.pace.goes_first, group.due) {
+                (true, _) => self.created,
+                (false, Some(_)) => started + group.pace.period / 4,
+                (false, None) => now,
+            };
             // With nothing to read, "max" would spin.
-            let rest = if group.pending.is_empty() && group.period.is_zero() { Duration::from_secs(1) } else { group.period };
+            let rest = if group.pending.is_empty() && group.pace.period.is_zero() {
+                Duration::from_secs(1)
+            } else {
+                group.pace.period
+            };
             group.due = Some(started + rest);
             skipped += u64::from(missed);
         }
@@ -69,12 +96,17 @@ impl Polls {
     }
 
     pub fn next_due(&self) -> Option<Instant> {
-        self.groups.iter().filter(|group| group.pending.is_empty()).filter_map(|group| group.due).min()
+        self.groups
+            .iter()
+            .filter(|group| group.pending.is_empty())
+            .filter_map(|group| group.due)
+            .min()
     }
 
     /// The most urgent poll's place in the queue, and a signal that it waits for.
     pub fn most_urgent(&self) -> Option<(Instant, SignalId)> {
-        let heads = self.groups.iter().filter_map(|group| Some((group.urgency, *group.pending.first()?)));
+        let heads =
+            self.groups.iter().filter_map(|group| Some((group.urgency, *group.pending.first()?)));
         heads.min_by_key(|(urgency, _)| *urgency)
     }
 

@@ -34,7 +34,11 @@ pub async fn serve(bus: &BusConfig, owner: &impl Owner, wake: &Notify) {
                 false
             }
         };
-        pause = if was_answered { Duration::ZERO } else { (pause * 2).clamp(FIRST_REOPEN, LAST_REOPEN) };
+        pause = if was_answered {
+            Duration::ZERO
+        } else {
+            (pause * 2).clamp(FIRST_REOPEN, LAST_REOPEN)
+        };
         tokio::time::sleep(pause).await;
     }
 }
@@ -58,7 +62,9 @@ async fn carry(mut link: Link, bus: &BusConfig, owner: &impl Owner, wake: &Notif
             scheduler.is_silent()
         });
         silent_requests = if is_silent { silent_requests + 1 } else { 0 };
-        if is_lost || (silent_requests > SILENT_REQUESTS && !matches!(bus.endpoint, Endpoint::Serial(_))) {
+        if is_lost
+            || (silent_requests > SILENT_REQUESTS && !matches!(bus.endpoint, Endpoint::Serial(_)))
+        {
             return was_answered;
         }
     }
@@ -72,10 +78,16 @@ async fn idle(until: Option<Instant>, wake: &Notify) {
 }
 
 /// Does one job on an open link, for a command that has the bus to itself.
-pub async fn visit(link: &mut Link, scheduler: &mut Scheduler, device: DeviceId, work: Work) -> Done {
+pub async fn visit(
+    link: &mut Link,
+    scheduler: &mut Scheduler,
+    device: DeviceId,
+    work: Work,
+) -> Done {
     const LONGEST_VISIT: Duration = Duration::from_secs(300);
     let now = Instant::now();
-    scheduler.submit(Job { asker: Asker::Client(0), device, work, expires: now + LONGEST_VISIT }, now);
+    scheduler
+        .submit(Job { asker: Asker::Client(0), device, work, expires: now + LONGEST_VISIT }, now);
     let mut next = Next::Idle(Some(now));
     loop {
         match next {

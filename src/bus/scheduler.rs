@@ -73,11 +73,17 @@ enum Purpose {
 type Later = Option<Instant>;
 
 impl Scheduler {
-    pub fn new(bus: &BusConfig, devices: impl Iterator<Item = (DeviceId, DeviceConfig)>, now: Instant) -> Self {
+    pub fn new(
+        bus: &BusConfig,
+        devices: impl Iterator<Item = (DeviceId, DeviceConfig)>,
+        now: Instant,
+    ) -> Self {
         let wire = Wire::of(bus);
         let late = || LateReplies::new(framing(bus) == Framing::Rtu, bus.timeout);
         Self {
-            stations: devices.map(|(id, device)| Station::new(id, device, wire, late(), now)).collect(),
+            stations: devices
+                .map(|(id, device)| Station::new(id, device, wire, late(), now))
+                .collect(),
             notices: Vec::new(),
             busy: Duration::ZERO,
             connected: false,
@@ -106,7 +112,10 @@ impl Scheduler {
 
     /// Every job ends in one [`Notice::Done`]. An asker has one job a device at a time.
     pub fn submit(&mut self, job: Job, now: Instant) {
-        let Some(station) = self.stations.iter().position(|station| station.id == job.device) else { return };
+        let Some(station) = self.stations.iter().position(|station| station.id == job.device)
+        else {
+            return;
+        };
         if let Work::Read(signals) = &job.work {
             // A control input is tried again soon, and what a person asks for, at once.
             let by = if job.asker == Asker::Input { now + Duration::from_secs(10) } else { now };
@@ -123,7 +132,9 @@ impl Scheduler {
 
     pub fn link_failed(&mut self, problem: &str, now: Instant) {
         self.connected = false;
-        self.stations.iter_mut().for_each(|station| station.go_offline(problem, now, &mut self.notices));
+        self.stations
+            .iter_mut()
+            .for_each(|station| station.go_offline(problem, now, &mut self.notices));
         self.sweep_jobs(now);
     }
 
@@ -156,7 +167,8 @@ impl Scheduler {
         let flying = self.flight.as_ref().map(|flight| (flight.station, flight.purpose));
         self.errands.retain_mut(|errand| {
             let is_flying = flying == Some((errand.station, Purpose::Job(errand.job.asker)));
-            let done = if is_flying { None } else { errand.conclude(&self.stations[errand.station], now) };
+            let done =
+                if is_flying { None } else { errand.conclude(&self.stations[errand.station], now) };
             done.map(|done| self.notices.push(Notice::Done(done))).is_none()
         });
     }
@@ -164,7 +176,8 @@ impl Scheduler {
     /// All that wants the line, in order. `None` sorts before any time.
     fn queue(&self, now: Instant) -> Vec<(Option<Instant>, Purpose, usize)> {
         let mut queue = Vec::new();
-        for errand in self.errands.iter().filter(|errand| self.stations[errand.station].is_ready()) {
+        for errand in self.errands.iter().filter(|errand| self.stations[errand.station].is_ready())
+        {
             queue.push((errand.urgency, Purpose::Job(errand.job.asker), errand.station));
         }
         for (index, station) in self.stations.iter().enumerate() {
@@ -175,7 +188,9 @@ impl Scheduler {
                 queue.push((since, Purpose::Survey, index));
             }
             let poll = station.polls.most_urgent();
-            queue.extend(poll.map(|(urgency, signal)| (Some(urgency), Purpose::Poll(signal), index)));
+            queue.extend(
+                poll.map(|(urgency, signal)| (Some(urgency), Purpose::Poll(signal), index)),
+            );
         }
         queue.sort_unstable();
         queue
@@ -183,13 +198,17 @@ impl Scheduler {
 
     /// The time that an exchange may take now.
     fn room(&self, purpose: Purpose, cost: Cost, now: Instant) -> Duration {
-        let Some(cycle) = self.cycle.filter(|_| self.serves_control()) else { return Duration::MAX };
+        let Some(cycle) = self.cycle.filter(|_| self.serves_control()) else {
+            return Duration::MAX;
+        };
         let window = cycle.next_start.saturating_duration_since(now + MARGIN);
         match purpose {
             Purpose::Job(Asker::Feed(_) | Asker::Input) => Duration::MAX,
             Purpose::Job(Asker::Driver) if !self.driver_has_run => Duration::MAX,
             _ if cycle.gathering => Duration::ZERO,
-            _ if self.cycles_without_poll >= STARVED_CYCLES => window.max(cost.request + cost.register * 16),
+            _ if self.cycles_without_poll >= STARVED_CYCLES => {
+                window.max(cost.request + cost.register * 16)
+            }
             _ => window,
         }
     }
@@ -216,9 +235,15 @@ impl Scheduler {
         };
         let first_of = |blocks: &[Block]| {
             let mut later = None;
-            let mut shape = |block| station.shape(block, now, fits).map_err(|time| later = later.or(time)).ok();
+            let mut shape =
+                |block| station.shape(block, now, fits).map_err(|time| later = later.or(time)).ok();
             let block = blocks.iter().find_map(&mut shape).ok_or(later)?;
-            Ok(Flight { station: index, request: Request::Read(block.extent), purpose, block: Some(block) })
+            Ok(Flight {
+                station: index,
+                request: Request::Read(block.extent),
+                purpose,
+                block: Some(block),
+            })
         };
         match purpose {
             Purpose::Probe => plain(Request::Read(station.probe().ok_or(None)?)),
@@ -235,16 +260,26 @@ impl Scheduler {
                 blocks.rotate_left(first.unwrap_or(0));
                 first_of(&blocks)
             }
-            Purpose::Job(asker) => match &self.errands[self.errand_index(index, asker).ok_or(None)?].job.work {
-                Work::Read(signals) => first_of(&station.terrain.plan(signals.iter().copied(), cost)),
-                Work::Write { signals, session } => plain(station.write_request(signals, *session).map_err(|_| None)?),
-                Work::ReadRaw(extent) => raw(station.terrain.head(*extent, fits).ok_or(None)?),
-            },
+            Purpose::Job(asker) => {
+                match &self.errands[self.errand_index(index, asker).ok_or(None)?].job.work {
+                    Work::Read(signals) => {
+                        first_of(&station.terrain.plan(signals.iter().copied(), cost))
+                    }
+                    Work::Write { signals, session } => {
+                        plain(station.write_request(signals, *session).map_err(|_| None)?)
+                    }
+                    Work::ReadRaw(extent) => {
+                        raw(station.terrain.head(*extent, fits).ok_or(None)?)
+                    }
+                }
+            }
         }
     }
 
     fn errand_index(&self, station: usize, asker: Asker) -> Option<usize> {
-        self.errands.iter().position(|errand| (errand.station, errand.job.asker) == (station, asker))
+        self.errands
+            .iter()
+            .position(|errand| (errand.station, errand.job.asker) == (station, asker))
     }
 
     fn launch(&mut self, flight: Flight, now: Instant) -> Exchange {
@@ -255,7 +290,12 @@ impl Scheduler {
             _ => self.cycles_without_poll = 0,
         }
         let config = &self.stations[flight.station].config;
-        let exchange = Exchange { unit: config.unit, request: flight.request.clone(), timeout, silence: config.request_gap };
+        let exchange = Exchange {
+            unit: config.unit,
+            request: flight.request.clone(),
+            timeout,
+            silence: config.request_gap,
+        };
         self.flight = Some(flight);
         exchange
     }
@@ -265,6 +305,10 @@ impl Scheduler {
         let on_wire = self.wire.time(&flight.request);
         let cycle = self.cycle.filter(|_| self.serves_control());
         let has_company = self.has_company(flight.station);
+        let input = self
+            .errand_index(flight.station, Asker::Input)
+            .filter(|_| flight.purpose == Purpose::Job(Asker::Input));
+        let input_expires = input.map(|errand| self.errands[errand].job.expires);
         let station = &mut self.stations[flight.station];
         let brief = SHORTEST_WAIT.max(station.latency() * 4);
         let mut wait = self.timeout;
@@ -279,19 +323,31 @@ impl Scheduler {
                 _ => cycle.next_start.saturating_duration_since(now + on_wire),
             };
             wait = wait.min(spare.max(brief));
+            // An input that is still awaited at its deadline must not hold the feed back.
+            if let Some(expires) = input_expires {
+                wait = wait.min(
+                    expires.saturating_duration_since(now + on_wire).max(station.latency() * 2),
+                );
+            }
         }
         on_wire + wait
     }
 
     fn has_company(&self, station: usize) -> bool {
-        self.stations.iter().enumerate().any(|(index, other)| index != station && !other.is_offline())
+        self.stations
+            .iter()
+            .enumerate()
+            .any(|(index, other)| index != station && !other.is_offline())
     }
 
     pub fn complete(&mut self, outcome: Outcome) {
-        let Some(Flight { station: index, request, purpose, block }) = self.flight.take() else { return };
+        let Some(Flight { station: index, request, purpose, block }) = self.flight.take() else {
+            return;
+        };
         let (at, took) = (outcome.at, outcome.at.mono.saturating_duration_since(outcome.sent));
         self.busy += took + self.wire.frame_gap;
-        let errand = if let Purpose::Job(asker) = purpose { self.errand_index(index, asker) } else { None };
+        let errand =
+            if let Purpose::Job(asker) = purpose { self.errand_index(index, asker) } else { None };
         let station = &mut self.stations[index];
         let result = station.account(&request, outcome, &mut self.notices);
         let harvest = match &block {
@@ -305,18 +361,26 @@ impl Scheduler {
         };
         station.polls.settle(&settled);
         match (errand.map(|errand| &mut self.errands[errand]), &harvest) {
-            (Some(errand), Ok(_)) => errand.advance(station, block.as_ref(), result.as_deref().unwrap_or(&[]), &settled),
+            (Some(errand), Ok(_)) => {
+                errand.advance(station, block.as_ref(), result.as_deref().unwrap_or(&[]), &settled)
+            }
             (Some(errand), Err(fault)) => errand.fail(fault.clone()),
             (None, _) => {}
         }
         let fault = harvest.as_ref().err().cloned();
         match (purpose, harvest) {
             (Purpose::Survey, _) if block.is_none() => station.take_layout_probe(&result),
-            (Purpose::Survey, Ok(values)) => station.survey.iter_mut().for_each(|survey| survey.take(at, &values)),
-            (_, Ok(values)) if !values.is_empty() => self.notices.push(Notice::Read { device: station.id, at, values }),
+            (Purpose::Survey, Ok(values)) => {
+                station.survey.iter_mut().for_each(|survey| survey.take(at, &values))
+            }
+            (_, Ok(values)) if !values.is_empty() => {
+                self.notices.push(Notice::Read { device: station.id, at, values })
+            }
             _ => {}
         }
-        if let (true, Request::Read(extent), Ok(words)) = (self.tells_raw && station.is_ready(), request, result) {
+        if let (true, Request::Read(extent), Ok(words)) =
+            (self.tells_raw && station.is_ready(), request, result)
+        {
             self.notices.push(Notice::Raw { device: station.id, at: at.mono, extent, words });
         }
         self.recover(index, fault, took, at.mono);
@@ -332,8 +396,12 @@ impl Scheduler {
         }
         let absent = self.stations.iter().filter(|station| station.is_offline()).count() as u32;
         let rest = match (self.cycle, self.has_company(index)) {
-            (Some(cycle), _) if self.stations[index].is_vital => cycle.period.saturating_sub(took) / 2,
-            (_, true) => (took * 20 * absent).clamp(Duration::from_secs(1), Duration::from_secs(60)),
+            (Some(cycle), _) if self.stations[index].is_vital => {
+                cycle.period.saturating_sub(took) / 2
+            }
+            (_, true) => {
+                (took * 20 * absent).clamp(Duration::from_secs(1), Duration::from_secs(60))
+            }
             (_, false) => Duration::from_secs(1),
         };
         let station = &mut self.stations[index];

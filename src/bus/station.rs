@@ -49,11 +49,17 @@ pub struct Station {
 type Values = Vec<(SignalId, Decoded)>;
 
 impl Station {
-    pub fn new(id: DeviceId, config: DeviceConfig, wire: Wire, late: LateReplies, now: Instant) -> Self {
+    pub fn new(
+        id: DeviceId,
+        config: DeviceConfig,
+        wire: Wire,
+        late: LateReplies,
+        now: Instant,
+    ) -> Self {
         Self {
             id,
             terrain: Terrain::new(&config),
-            polls: Polls::default(),
+            polls: Polls::new(&config, |_, _| None, now),
             health: Health::default(),
             late,
             survey: None,
@@ -90,7 +96,10 @@ impl Station {
     }
 
     pub fn cost(&self) -> Cost {
-        Cost { request: self.wire.read_time(0) + self.overhead(), register: self.wire.character * 2 }
+        Cost {
+            request: self.wire.read_time(0) + self.overhead(),
+            register: self.wire.character * 2,
+        }
     }
 
     /// Starts the survey and the polls that are due. Returns when the next will be.
@@ -98,14 +107,17 @@ impl Station {
         if self.is_offline() {
             return None;
         }
-        if self.survey.is_none() && (self.identity.is_none() || self.resurvey.is_some_and(|(at, _)| now >= at)) {
+        if self.survey.is_none()
+            && (self.identity.is_none() || self.resurvey.is_some_and(|(at, _)| now >= at))
+        {
             let survey = Survey::new(&self.config.profile, self.with_identity);
             survey.pending.iter().for_each(|signal| self.terrain.reopen(*signal, now));
             self.survey = Some(survey);
         }
         self.conclude_survey(now, notices);
         if self.is_ready() {
-            self.health.skipped_polls += self.polls.start_due(now, |signal| self.terrain.is_open(signal, now));
+            self.health.skipped_polls +=
+                self.polls.start_due(now, |signal| self.terrain.is_open(signal, now));
         }
         let resurvey_at = self.resurvey.filter(|_| self.survey.is_none()).map(|(at, _)| at);
         self.polls.next_due().into_iter().chain(resurvey_at).min()
@@ -116,20 +128,25 @@ impl Station {
             survey.pending.retain(|signal| self.terrain.is_open(*signal, now));
         }
         let Some(survey) = self.survey.take_if(|survey| survey.is_done()) else { return };
-        let identity = if self.with_identity { survey.conclude(&self.config) } else { Identity::default() };
+        let identity =
+            if self.with_identity { survey.conclude(&self.config) } else { Identity::default() };
         let wait = self.resurvey.map_or(FIRST_RESURVEY, |(_, wait)| LAST_RESURVEY.min(wait * 2));
         if survey.unknown_layout && self.resurvey.is_none() {
-            let text = "its register layout is unknown, so the settings that depend on it are left alone";
+            let text =
+                "its register layout is unknown, so the settings that depend on it are left alone";
             notices.push(self.event("device", Level::Warning, text));
         }
-        self.resurvey = (identity.objection.is_some() || survey.unknown_layout).then_some((now + wait, wait));
+        self.resurvey =
+            (identity.objection.is_some() || survey.unknown_layout).then_some((now + wait, wait));
         self.health.problem = identity.objection.clone();
         if self.identity.as_ref() == Some(&identity) {
             return;
         }
         if self.session == 0 || std::mem::take(&mut self.reported_offline.0) {
-            let known: Vec<_> = [&identity.model, &identity.serial].into_iter().flatten().cloned().collect();
-            let known = if known.is_empty() { String::new() } else { format!(" ({})", known.join(", ")) };
+            let known: Vec<_> =
+                [&identity.model, &identity.serial].into_iter().flatten().cloned().collect();
+            let known =
+                if known.is_empty() { String::new() } else { format!(" ({})", known.join(", ")) };
             notices.push(self.event("device_online", Level::Info, format!("online{known}")));
         }
         if let Some(objection) = &identity.objection {
@@ -140,12 +157,18 @@ impl Station {
         self.polls.restart();
         notices.push(Notice::Identified { device: self.id, session: self.session, identity });
         if self.is_ready() {
-            notices.extend(survey.readings.into_iter().map(|(at, values)| Notice::Read { device: self.id, at, values }));
+            notices.extend(survey.readings.into_iter().map(|(at, values)| Notice::Read {
+                device: self.id,
+                at,
+                values,
+            }));
         }
     }
 
     pub fn take_layout_probe(&mut self, result: &Result<Vec<u16>, Fault>) {
-        let (Some(survey), Ok(_) | Err(Fault::Exception(_))) = (&mut self.survey, result) else { return };
+        let (Some(survey), Ok(_) | Err(Fault::Exception(_))) = (&mut self.survey, result) else {
+            return;
+        };
         let Some(layout) = survey.layouts.pop() else { return };
         let probed = result.as_ref().ok().and_then(|words| words.first());
         let shift = probed.and_then(|word| self.config.profile.layouts[layout].shift_for(*word));
@@ -154,19 +177,27 @@ impl Station {
     }
 
     /// The block in a shape that no late reply can match and that `fits`, or when to try again.
-    pub fn shape(&self, block: &Block, now: Instant, fits: impl Fn(Extent) -> bool) -> Result<Block, Option<Instant>> {
+    pub fn shape(
+        &self,
+        block: &Block,
+        now: Instant,
+        fits: impl Fn(Extent) -> bool,
+    ) -> Result<Block, Option<Instant>> {
         let clash = self.late.clash(block.extent);
         if clash.is_none() && fits(block.extent) {
             return Ok(block.clone());
         }
         let wider = if clash.is_some() { self.terrain.widenings(block) } else { Vec::new() };
         let cost = self.cost();
-        let (cheap, dear): (Vec<_>, Vec<_>) =
-            wider.into_iter().partition(|wide| cost.of(wide.extent) <= cost.of(block.extent) + cost.request);
+        let (cheap, dear): (Vec<_>, Vec<_>) = wider
+            .into_iter()
+            .partition(|wide| cost.of(wide.extent) <= cost.of(block.extent) + cost.request);
         let mut shapes = cheap.into_iter().chain(self.terrain.beginnings(block)).chain(dear);
         match shapes.find(|shape| self.late.clash(shape.extent).is_none() && fits(shape.extent)) {
             Some(shape) => Ok(shape),
-            None if clash.is_some_and(|until| now >= until) && fits(block.extent) => Ok(block.clone()),
+            None if clash.is_some_and(|until| now >= until) && fits(block.extent) => {
+                Ok(block.clone())
+            }
             None => Err(clash.filter(|until| now < *until)),
         }
     }
@@ -174,24 +205,34 @@ impl Station {
     /// A short read that a living device will answer, if only with an exception.
     pub fn probe(&self) -> Option<Extent> {
         let profile = &self.config.profile;
-        let polled = self.config.poll.rates().into_iter().flat_map(|(rate, _)| profile.polled_at(rate));
+        let polled =
+            self.config.poll.rates().into_iter().flat_map(|(rate, _)| profile.polled_at(rate));
         let mut candidates = polled.chain(0..profile.signals.len());
         let block = candidates.find_map(|signal| self.terrain.plan([signal], self.cost()).pop());
         block.map(|block| block.extent).or_else(|| Survey::new(profile, false).probe(profile))
     }
 
-    pub fn write_request(&self, signals: &[Words], session: Option<u64>) -> Result<Request, Failure> {
+    pub fn write_request(
+        &self,
+        signals: &[Words],
+        session: Option<u64>,
+    ) -> Result<Request, Failure> {
         let withheld = |cause: &str| Failure::Withheld(cause.to_owned());
-        if let Some(objection) = self.identity.as_ref().and_then(|identity| identity.objection.as_ref()) {
+        if let Some(objection) =
+            self.identity.as_ref().and_then(|identity| identity.objection.as_ref())
+        {
             return Err(withheld(objection));
         }
         if session.is_some_and(|session| session != self.session) {
             return Err(withheld("the device has reconnected"));
         }
-        let extents: Option<Vec<_>> = signals.iter().map(|(signal, _)| self.terrain.extent(*signal)).collect();
-        let in_one_run = |extents: &Vec<Extent>| extents.windows(2).all(|pair| pair[0].end == pair[1].start);
+        let extents: Option<Vec<_>> =
+            signals.iter().map(|(signal, _)| self.terrain.extent(*signal)).collect();
+        let in_one_run =
+            |extents: &Vec<Extent>| extents.windows(2).all(|pair| pair[0].end == pair[1].start);
         let first = extents.filter(in_one_run).and_then(|extents| extents.first().copied());
-        let address = first.ok_or_else(|| withheld("the device's register layout is unknown"))?.start as u16;
+        let address =
+            first.ok_or_else(|| withheld("the device's register layout is unknown"))?.start as u16;
         let words: Vec<u16> = signals.iter().flat_map(|(_, words)| words).copied().collect();
         Ok(match (self.config.profile.modbus.write, &words[..]) {
             (WriteStyle::Any, &[word]) => Request::WriteOne { address, word },
@@ -201,12 +242,21 @@ impl Station {
 
     /// Counts an exchange. Returns its result, with an exception that may be another request's
     /// turned into a mismatch.
-    pub fn account(&mut self, request: &Request, outcome: Outcome, notices: &mut Vec<Notice>) -> Result<Vec<u16>, Fault> {
+    pub fn account(
+        &mut self,
+        request: &Request,
+        outcome: Outcome,
+        notices: &mut Vec<Notice>,
+    ) -> Result<Vec<u16>, Fault> {
         let now = outcome.at.mono;
         let was_offline = self.is_offline();
         let result = match outcome.result {
             // A gateway's way to say that the device is silent.
-            Err(Fault::Exception(code @ (10 | 11))) if self.config.profile.exception(code).is_none() => Err(Fault::Timeout),
+            Err(Fault::Exception(code @ (10 | 11)))
+                if self.config.profile.exception(code).is_none() =>
+            {
+                Err(Fault::Timeout)
+            }
             result => result,
         };
         self.health.requests += 1;
@@ -215,7 +265,10 @@ impl Station {
             self.note(Trouble::of(fault), notices);
         }
         let extent = if let Request::Read(extent) = request { Some(*extent) } else { None };
-        if let Err(fault @ (Fault::Timeout | Fault::Garbled | Fault::Mismatch | Fault::Disconnected(_))) = &result {
+        if let Err(
+            fault @ (Fault::Timeout | Fault::Garbled | Fault::Mismatch | Fault::Disconnected(_)),
+        ) = &result
+        {
             extent.inspect(|extent| self.late.expect(*extent, now));
             self.failures += 1;
             if self.failures == FAILURES_UNTIL_OFFLINE && !matches!(fault, Fault::Disconnected(_)) {
@@ -226,13 +279,16 @@ impl Station {
         self.failures = 0;
         if result.is_ok() {
             let on_wire = self.wire.time(request).saturating_sub(self.wire.frame_gap);
-            self.health.measure(now.saturating_duration_since(outcome.sent).saturating_sub(on_wire));
+            self.health
+                .measure(now.saturating_duration_since(outcome.sent).saturating_sub(on_wire));
         } else if self.config.profile.modbus.fragile {
             self.rests_until = now + FRAGILE_PAUSE;
         }
         match extent {
             Some(probe) if was_offline => self.late.revived(probe, now),
-            Some(extent) if result.is_err() && !self.late.refused(extent, now) => return Err(Fault::Mismatch),
+            Some(extent) if result.is_err() && !self.late.refused(extent, now) => {
+                return Err(Fault::Mismatch);
+            }
             Some(_) => self.late.answered(now),
             None => {}
         }
@@ -241,7 +297,8 @@ impl Station {
 
     fn note(&mut self, trouble: Trouble, notices: &mut Vec<Notice>) {
         // These are told when they have a consequence: an outage, or an unreadable signal.
-        let has_own_report = matches!(trouble, Trouble::Timeout | Trouble::Exception | Trouble::Disconnect);
+        let has_own_report =
+            matches!(trouble, Trouble::Timeout | Trouble::Exception | Trouble::Disconnect);
         if self.health.count(trouble) && !has_own_report {
             notices.push(self.event("bus", Level::Warning, trouble.hint()));
         }
@@ -269,37 +326,62 @@ impl Station {
             && !reported
             && last.is_none_or(|last| now >= last + REPORT_INTERVAL)
         {
-            let level = if self.config.profile.modbus.sleeps { Level::Info } else { Level::Warning };
+            let level =
+                if self.config.profile.modbus.sleeps { Level::Info } else { Level::Warning };
             notices.push(self.event("device_offline", level, format!("offline: {problem}")));
             self.reported_offline = (true, Some(now));
         }
     }
 
-    pub fn words_of<'a>(&self, signal: SignalId, block: Extent, words: &'a [u16]) -> Option<&'a [u16]> {
+    pub fn words_of<'a>(
+        &self,
+        signal: SignalId,
+        block: Extent,
+        words: &'a [u16],
+    ) -> Option<&'a [u16]> {
         let own = self.terrain.extent(signal)?;
         words.get(own.start.checked_sub(block.start)? as usize..)?.get(..own.count() as usize)
     }
 
     /// Decodes a block, or learns from its refusal. Signals that are left out are to be read again.
-    pub fn harvest(&mut self, block: &Block, result: &Result<Vec<u16>, Fault>, now: Instant, notices: &mut Vec<Notice>) -> Result<Values, Fault> {
+    pub fn harvest(
+        &mut self,
+        block: &Block,
+        result: &Result<Vec<u16>, Fault>,
+        now: Instant,
+        notices: &mut Vec<Notice>,
+    ) -> Result<Values, Fault> {
         let words = match result {
             Ok(words) => words,
             Err(Fault::Exception(2 | 3)) => return Ok(self.refusal(block, now, notices)),
             // Only the first failure after an answer says more about the block than the device.
-            Err(Fault::Timeout | Fault::Exception(_)) if self.failures <= 1 && self.terrain.strike(block) => {
+            Err(Fault::Timeout | Fault::Exception(_))
+                if self.failures <= 1 && self.terrain.strike(block) =>
+            {
                 return Ok(self.refusal(block, now, notices));
             }
             Err(fault) => return Err(fault.clone()),
         };
         self.terrain.answered(block, now);
         let decode = |signal: &SignalId| {
-            Some((*signal, self.config.profile.signals[*signal].decode(self.words_of(*signal, block.extent, words)?)))
+            Some((
+                *signal,
+                self.config.profile.signals[*signal].decode(self.words_of(
+                    *signal,
+                    block.extent,
+                    words,
+                )?),
+            ))
         };
         let values: Vec<_> = block.signals.iter().filter_map(decode).collect();
         for (signal, _) in values.iter().filter(|(_, decoded)| *decoded == Decoded::Implausible) {
             if self.health.count(Trouble::Implausible) {
                 let name = &self.config.profile.signals[*signal].name;
-                notices.push(self.event("bus", Level::Warning, format!("{name}: {}", Trouble::Implausible.hint())));
+                notices.push(self.event(
+                    "bus",
+                    Level::Warning,
+                    format!("{name}: {}", Trouble::Implausible.hint()),
+                ));
             }
         }
         Ok(values)
@@ -311,11 +393,20 @@ impl Station {
         for id in &culprits {
             let signal = &self.config.profile.signals[*id];
             let is_polled = self.config.poll.period(signal.rate).is_some();
-            if is_polled && self.reported_refusals.len() < MAX_REPORTED && !self.reported_refusals.contains(id) {
+            if is_polled
+                && self.reported_refusals.len() < MAX_REPORTED
+                && !self.reported_refusals.contains(id)
+            {
                 self.reported_refusals.push(*id);
-                let more = if self.reported_refusals.len() == MAX_REPORTED { " (further ones are not listed)" } else { "" };
+                let more = if self.reported_refusals.len() == MAX_REPORTED {
+                    " (further ones are not listed)"
+                } else {
+                    ""
+                };
                 let (name, address) = (&signal.name, block.extent.start);
-                let text = format!("it refuses {name} at {address}; reading around it, and trying again now and then{more}");
+                let text = format!(
+                    "it refuses {name} at {address}; reading around it, and trying again now and then{more}"
+                );
                 notices.push(self.event("bus", Level::Warning, text));
             }
         }

@@ -29,7 +29,8 @@ impl Survey {
     pub fn new(profile: &Profile, with_identity: bool) -> Self {
         let rules = &profile.identity;
         let checked = rules.checks.iter().flat_map(|(holds, _)| holds.signals());
-        let named = profile.polled_at(Rate::Once).chain(rules.serial).chain(rules.model).chain(checked);
+        let named =
+            profile.polled_at(Rate::Once).chain(rules.serial).chain(rules.model).chain(checked);
         Self {
             layouts: (0..profile.layouts.len()).collect(),
             pending: profile.sources_of(named.filter(|_| with_identity)),
@@ -54,18 +55,27 @@ impl Survey {
     pub fn conclude(&self, device: &DeviceConfig) -> Identity {
         let (profile, rules) = (&device.profile, &device.profile.identity);
         let values = profile.complete(self.readings.iter().flat_map(|(_, values)| values).cloned());
-        let text = |id: Option<SignalId>| Some(profile.signals[id?].describe(values[id?].as_ref()?));
+        let text =
+            |id: Option<SignalId>| Some(profile.signals[id?].describe(values[id?].as_ref()?));
         let number = |id: SignalId| values[id].as_ref().and_then(Value::number);
         let serial = text(rules.serial);
-        let expected = device.serial_number.as_ref().filter(|expected| serial.as_ref() != Some(expected));
-        let failed = rules.checks.iter().find(|(holds, _)| holds.eval(&number, &[]).is_none_or(|truth| truth == 0.0));
+        let expected =
+            device.serial_number.as_ref().filter(|expected| serial.as_ref() != Some(expected));
+        let failed = rules
+            .checks
+            .iter()
+            .find(|(holds, _)| holds.eval(&number, &[]).is_none_or(|truth| truth == 0.0));
         let objection = match (expected, failed) {
             (Some(expected), _) => {
                 let found = serial.as_deref().unwrap_or("missing");
                 Some(format!("its serial number is {found}, but the site file says {expected}"))
             }
-            (None, Some((_, otherwise))) => Some(format!("it does not look like {}: {otherwise}", profile.name)),
-            (None, None) if rules.serial.is_some() && serial.is_none() => Some("it tells no serial number".to_owned()),
+            (None, Some((_, otherwise))) => {
+                Some(format!("it does not look like {}: {otherwise}", profile.name))
+            }
+            (None, None) if rules.serial.is_some() && serial.is_none() => {
+                Some("it tells no serial number".to_owned())
+            }
             (None, None) => None,
         };
         Identity { model: text(rules.model), objection, is_stranger: expected.is_some(), serial }

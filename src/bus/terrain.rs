@@ -78,7 +78,11 @@ impl Terrain {
     pub fn extent(&self, signal: SignalId) -> Option<Extent> {
         let registers = self.profile.signals[signal].registers()?;
         let shift = registers.layout.map_or(Some(0), |layout| self.shifts[layout])?;
-        let extent = Extent::new(registers.table, registers.address.checked_add_signed(shift)?, registers.codec.count);
+        let extent = Extent::new(
+            registers.table,
+            registers.address.checked_add_signed(shift)?,
+            registers.codec.count,
+        );
         (extent.end <= 1 << 16).then_some(extent)
     }
 
@@ -92,18 +96,23 @@ impl Terrain {
 
     /// Whether the signal is worth asking for now.
     pub fn is_open(&self, signal: SignalId, now: Instant) -> bool {
-        self.spots[signal].wanted.is_some() && self.refused.get(&signal).is_none_or(|refusal| now >= refusal.retry_at)
+        self.spots[signal].wanted.is_some()
+            && self.refused.get(&signal).is_none_or(|refusal| now >= refusal.retry_at)
     }
 
     pub fn plan(&self, signals: impl IntoIterator<Item = SignalId>, cost: Cost) -> Vec<Block> {
-        planner::plan(signals.into_iter().filter_map(|signal| self.spots[signal].wanted).collect(), cost)
+        planner::plan(
+            signals.into_iter().filter_map(|signal| self.spots[signal].wanted).collect(),
+            cost,
+        )
     }
 
     /// The block and its shorter beginnings, longest first.
     pub fn beginnings(&self, block: &Block) -> impl Iterator<Item = Block> {
         (1..=block.signals.len()).rev().filter_map(|length| {
             let signals = block.signals[..length].to_vec();
-            let extents = signals.iter().filter_map(|signal| Some(self.spots[*signal].wanted?.extent));
+            let extents =
+                signals.iter().filter_map(|signal| Some(self.spots[*signal].wanted?.extent));
             Some(Block { extent: extents.reduce(Extent::joined)?, signals })
         })
     }
@@ -115,7 +124,8 @@ impl Terrain {
             let extent = block.extent.joined(wanted.extent);
             let is_before = wanted.extent.start < block.extent.start;
             let fits = extent.end <= if is_before { wanted.reach } else { own_reach };
-            let is_sound = wanted.extent.table == extent.table && !self.refused.contains_key(&wanted.signal);
+            let is_sound =
+                wanted.extent.table == extent.table && !self.refused.contains_key(&wanted.signal);
             (fits && is_sound && extent != block.extent).then(|| {
                 let mut signals = block.signals.clone();
                 signals.insert(if is_before { 0 } else { signals.len() }, wanted.signal);
@@ -130,13 +140,15 @@ impl Terrain {
     /// The longest beginning of a raw read that `fits` and does not end inside a value.
     pub fn head(&self, extent: Extent, fits: impl Fn(Extent) -> bool) -> Option<Extent> {
         let ends = (extent.start + 1..=extent.end.min(extent.start + self.max_registers)).rev();
-        let is_clean = |head: &Extent| head.end == extent.end || !self.is_inside_a_value(head.table, head.end);
+        let is_clean =
+            |head: &Extent| head.end == extent.end || !self.is_inside_a_value(head.table, head.end);
         ends.map(|end| Extent { end, ..extent }).find(|head| fits(*head) && is_clean(head))
     }
 
     /// Whether this register and the one before it belong together.
     pub fn is_inside_a_value(&self, table: Table, address: u32) -> bool {
-        self.extents().any(|(_, value)| value.table == table && value.start < address && address < value.end)
+        self.extents()
+            .any(|(_, value)| value.table == table && value.start < address && address < value.end)
     }
 
     pub fn answered(&mut self, block: &Block, now: Instant) {
@@ -153,7 +165,9 @@ impl Terrain {
 
     /// Some devices meet a bad address with silence or an odd exception. True once that seems so.
     pub fn strike(&mut self, block: &Block) -> bool {
-        let Some(new) = block.signals.iter().find(|signal| !self.spots[**signal].answered) else { return false };
+        let Some(new) = block.signals.iter().find(|signal| !self.spots[**signal].answered) else {
+            return false;
+        };
         let strikes = &mut self.spots[*new].strikes;
         *strikes = (*strikes + 1) % STRIKES;
         *strikes == 0
@@ -165,16 +179,20 @@ impl Terrain {
         self.cuts.retain(|cut| !cut.refused.covers(refused));
         let members = || block.signals.iter().filter_map(|signal| self.spots[*signal].wanted);
         let middle = refused.start.midpoint(refused.end);
-        let inner_starts = members().map(|wanted| wanted.extent.start).filter(|start| *start > refused.start);
+        let inner_starts =
+            members().map(|wanted| wanted.extent.start).filter(|start| *start > refused.start);
         let is_whole = |wanted: &Wanted| wanted.extent == refused;
         let culprits: Vec<_> = members().filter(is_whole).map(|wanted| wanted.signal).collect();
         let is_known = |signal: &SignalId| self.spots[*signal].answered;
-        if let (true, Some(before)) = (culprits.is_empty(), inner_starts.min_by_key(|start| start.abs_diff(middle))) {
+        if let (true, Some(before)) =
+            (culprits.is_empty(), inner_starts.min_by_key(|start| start.abs_diff(middle)))
+        {
             self.cuts.push(Cut { refused, before, until: now + LAST_RETRY });
         }
         for signal in &culprits {
             let first = if is_known(signal) { FIRST_RETRY_IF_KNOWN } else { FIRST_RETRY };
-            let wait = self.refused.get(signal).map_or(first, |refusal| LAST_RETRY.min(refusal.wait * 2));
+            let wait =
+                self.refused.get(signal).map_or(first, |refusal| LAST_RETRY.min(refusal.wait * 2));
             self.refused.insert(*signal, Refusal { retry_at: now + wait, wait });
         }
         self.survey_reach();
@@ -193,15 +211,25 @@ impl Terrain {
         let align = u32::from(modbus.even_addresses);
         for signal in 0..self.spots.len() {
             let extent = self.extent(signal).filter(|_| self.profile.signals[signal].readable());
-            let extent = extent.map(|e| Extent { start: e.start & !align, end: (e.end + align) & !align, ..e });
-            self.spots[signal].wanted = extent.map(|extent| Wanted { signal, extent, reach: extent.end });
+            let extent = extent.map(|e| Extent {
+                start: e.start & !align,
+                end: (e.end + align) & !align,
+                ..e
+            });
+            self.spots[signal].wanted =
+                extent.map(|extent| Wanted { signal, extent, reach: extent.end });
         }
         let reserved = modbus.reserved.iter().map(|&[first, last]| Extent {
             table: modbus.table,
             start: first.into(),
             end: u32::from(last) + 1,
         });
-        self.documented = self.spots.iter().filter_map(|spot| Some(spot.wanted?.extent)).chain(reserved).collect();
+        self.documented = self
+            .spots
+            .iter()
+            .filter_map(|spot| Some(spot.wanted?.extent))
+            .chain(reserved)
+            .collect();
         self.documented.sort_unstable_by_key(|extent| (extent.table, extent.start));
         self.documented.dedup_by(|next, kept| {
             let touches = next.table == kept.table && next.start <= kept.end;
@@ -214,18 +242,22 @@ impl Terrain {
     }
 
     fn survey_reach(&mut self) {
-        let mut walls: Vec<_> = self.cuts.iter().map(|cut| (cut.refused.table, cut.before)).collect();
+        let mut walls: Vec<_> =
+            self.cuts.iter().map(|cut| (cut.refused.table, cut.before)).collect();
         for pair in self.documented.windows(2) {
             if pair[0].table == pair[1].table && pair[1].start - pair[0].end > self.max_gap {
                 walls.push((pair[0].table, pair[0].end));
             }
         }
         for wanted in self.refused.keys().filter_map(|signal| self.spots[*signal].wanted) {
-            walls.extend([wanted.extent.start, wanted.extent.end].map(|at| (wanted.extent.table, at)));
+            walls.extend(
+                [wanted.extent.start, wanted.extent.end].map(|at| (wanted.extent.table, at)),
+            );
         }
         for wanted in self.spots.iter_mut().filter_map(|spot| spot.wanted.as_mut()) {
             let Extent { table, start, .. } = wanted.extent;
-            let ahead = walls.iter().filter(|wall| wall.0 == table && wall.1 > start).map(|wall| wall.1);
+            let ahead =
+                walls.iter().filter(|wall| wall.0 == table && wall.1 > start).map(|wall| wall.1);
             wanted.reach = ahead.fold(start + self.max_registers, u32::min);
         }
     }

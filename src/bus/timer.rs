@@ -3,49 +3,64 @@
 
 use std::io;
 
+use tokio::net::unix::pipe::Receiver;
 use tokio::time::Instant;
 
 #[derive(Default)]
 pub struct GapTimer {
-    #[cfg(target_os = "linux")]
-    precise: Option<tokio::io::unix::AsyncFd<std::os::fd::OwnedFd>>,
+    /// A timerfd, which reads like a pipe.
+    precise: Option<Receiver>,
 }
 
 impl GapTimer {
-    pub async fn sleep_until(&self, deadline: Instant) {
-        if deadline > Instant::now() && self.sleep_precisely(deadline).await.is_err() {
+    pub fn precise() -> Self {
+        Self { precise: timerfd::create().ok() }
+    }
+
+    pub async fn sleep_until(&mut self, deadline: Instant) {
+        let wait = deadline.saturating_duration_since(Instant::now());
+        if !wait.is_zero() && self.sleep_precisely(wait).await.is_err() {
             tokio::time::sleep_until(deadline).await;
         }
+    }
+
+    async fn sleep_precisely(&mut self, wait: std::time::Duration) -> io::Result<()> {
+        let timer = self.precise.as_mut().ok_or(io::ErrorKind::Unsupported)?;
+        timerfd::arm(timer, wait)?;
+        tokio::io::AsyncReadExt::read_u64(timer).await.map(drop)
     }
 }
 
 #[cfg(target_os = "linux")]
-impl GapTimer {
-    pub fn precise() -> Self {
-        use rustix::time::{TimerfdClockId, TimerfdFlags, timerfd_create};
-        let timer = timerfd_create(TimerfdClockId::Monotonic, TimerfdFlags::NONBLOCK | TimerfdFlags::CLOEXEC);
-        Self { precise: timer.ok().and_then(|timer| tokio::io::unix::AsyncFd::new(timer).ok()) }
+mod timerfd {
+    use rustix::time::{
+        self, Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec,
+    };
+
+    use super::{Receiver, io};
+
+    pub fn create() -> io::Result<Receiver> {
+        let flags = TimerfdFlags::NONBLOCK | TimerfdFlags::CLOEXEC;
+        Receiver::from_owned_fd_unchecked(time::timerfd_create(TimerfdClockId::Monotonic, flags)?)
     }
 
-    async fn sleep_precisely(&self, deadline: Instant) -> io::Result<()> {
-        use rustix::time::{Itimerspec, TimerfdTimerFlags, Timespec, timerfd_settime};
-        let timer = self.precise.as_ref().ok_or(io::ErrorKind::Unsupported)?;
-        // A zero would disarm it.
-        let wait = (deadline - Instant::now()).max(std::time::Duration::from_nanos(1));
+    pub fn arm(timer: &Receiver, wait: std::time::Duration) -> io::Result<()> {
         let it_value = Timespec::try_from(wait).map_err(io::Error::other)?;
-        timerfd_settime(timer, TimerfdTimerFlags::empty(), &Itimerspec { it_interval: Timespec::default(), it_value })?;
-        let expired = |timer: &std::os::fd::OwnedFd| Ok(rustix::io::read(timer, &mut [0; 8])?);
-        timer.async_io(tokio::io::Interest::READABLE, expired).await.map(drop)
+        let once = Itimerspec { it_interval: Timespec::default(), it_value };
+        time::timerfd_settime(timer, TimerfdTimerFlags::empty(), &once)?;
+        Ok(())
     }
 }
 
 #[cfg(not(target_os = "linux"))]
-impl GapTimer {
-    pub fn precise() -> Self {
-        Self::default()
+mod timerfd {
+    use super::{Receiver, io};
+
+    pub fn create() -> io::Result<Receiver> {
+        Err(io::ErrorKind::Unsupported.into())
     }
 
-    async fn sleep_precisely(&self, _: Instant) -> io::Result<()> {
+    pub fn arm(_: &Receiver, _: std::time::Duration) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())
     }
 }

@@ -1,8 +1,24 @@
-//! Deciding and commanding, without I/O: values and a time go in, and actions come out.
+//! Deciding and commanding, without I/O: values and a time go in, and actions come out. Only
+//! `ledger` touches the disk, and the daemon calls it from another thread.
 
 mod bounds;
+mod controller;
 mod decider;
+mod demand;
+mod driver;
+mod feed;
+pub mod ledger;
+mod manual;
+mod order;
+mod report;
+mod requests;
+mod review;
+mod senses;
 mod stack;
+mod steering;
+mod supervisor;
 
+pub use controller::{Actions, Controller, Mission, Save};
 pub use decider::{Decider, Decision, Failed, Plant, Situation};
+pub use demand::serves;
 pub use stack::Slot;

@@ -89,8 +89,11 @@ impl Profile {
     pub fn complete(&self, read: impl Iterator<Item = (SignalId, Decoded)>) -> Vec<Option<Value>> {
         let mut values = vec![None; self.signals.len()];
         read.for_each(|(id, decoded)| values[id] = decoded.value());
-        for (id, signal) in self.signals.iter().enumerate().filter(|(_, signal)| signal.registers().is_none()) {
-            values[id] = signal.compute(&|source| values[source].as_ref()?.number()).map(Value::Number);
+        for (id, signal) in
+            self.signals.iter().enumerate().filter(|(_, signal)| signal.registers().is_none())
+        {
+            values[id] =
+                signal.compute(&|source| values[source].as_ref()?.number()).map(Value::Number);
         }
         values
     }

@@ -67,7 +67,9 @@ impl Signal {
 
     /// A computed signal's value, from the others'.
     pub fn compute(&self, other: &dyn Fn(SignalId) -> Option<f64>) -> Option<f64> {
-        let Origin::Computed { formula, plausible: [min, max], .. } = &self.origin else { return None };
+        let Origin::Computed { formula, plausible: [min, max], .. } = &self.origin else {
+            return None;
+        };
         formula.eval(other, &[]).map(tidy).filter(|value| (min..=max).contains(&value))
     }
 

@@ -2,9 +2,16 @@
 
 #![allow(dead_code)]
 
-mod support;
 mod backtest;
+mod bus;
+mod commands;
+mod control;
+mod grafana;
+mod mqtt;
+mod packaging;
 mod plugins;
 mod profiles;
 mod simulator;
 mod storage;
+mod support;
+mod web;

@@ -1,0 +1,112 @@
+//! One cycle's frozen view of the site, and whether it is good enough to act on.
+
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use super::bounds::Currents;
+use super::decider::Plant;
+use super::feed::measured_phases_w;
+use crate::common::lock;
+use crate::config::DeviceId;
+use crate::plugin::Lookup;
+use crate::profile::{Kind, Quantity};
+use crate::site::{Bms, Reading, Snapshot, Values};
+
+pub struct Senses {
+    pub site: Snapshot,
+    pub plant: Plant,
+    pub bms: Option<Bms>,
+    pub meter_w: Option<[f64; 3]>,
+    /// What is missing of all that this site is wired to measure.
+    pub stale: Option<String>,
+}
+
+impl Senses {
+    /// Readings older than `since_last_cycle` were used in that cycle already.
+    pub fn freeze(
+        values: &Values,
+        inverter: DeviceId,
+        since_last_cycle: Duration,
+        now: Instant,
+    ) -> Self {
+        let (wiring, device) = (&values.wiring, &values.devices[inverter]);
+        let own = |quantity| Some(device.quantity(quantity, now)?.value);
+        let site = values.snapshot_for(inverter, now);
+        let bms = values.bms(now);
+        let has_battery = device.profile.kind == Kind::Hybrid;
+        let has_grid = wiring.grid_pushed || !wiring.grid.is_empty();
+        let rated_w = own(Quantity::RatedW).filter(|rated_w| *rated_w > 0.0);
+        let needed = [
+            (has_grid && site.grid_w.is_none(), "the grid meter"),
+            (values.has_bms() && bms.is_none(), "the BMS"),
+            (has_battery && site.battery_w.is_none(), "the battery's power"),
+            (has_battery && site.soc_pct.is_none(), "the battery's charge"),
+            (device.supplies(Quantity::PvW) && own(Quantity::PvW).is_none(), "the inverter's PV"),
+            (rated_w.is_none(), "the inverter's rated power (set `rated_w`)"),
+        ];
+        let currents = match bms {
+            _ if !values.has_bms() => reported_currents(own),
+            bms => Some(bms.unwrap_or_default()).map(|bms| Currents {
+                battery_v: bms.battery_v,
+                charge_a: bms.charge_limit_a,
+                discharge_a: bms.discharge_limit_a,
+            }),
+        };
+        let delivered_w =
+            site.inverter_w.zip(site.battery_w).map(|(ac, battery)| ac.value - battery.value);
+        let is_old = |reading: &Reading| reading.age >= since_last_cycle;
+        let plant = Plant {
+            // With conversion losses, which PV alone leaves out.
+            own_pv_w: own(Quantity::PvW).map_or(0.0, |pv_w| {
+                delivered_w
+                    .filter(|w| (w - pv_w).abs() < 0.1 * rated_w.unwrap_or(0.0))
+                    .unwrap_or(pv_w)
+            }),
+            known_pv_w: values.pv_parts(now).flatten().map(|part| part.value).sum(),
+            rated_w,
+            currents,
+            out_of_step: [site.grid_w, site.battery_w].iter().flatten().any(is_old),
+            manual: None,
+        };
+        Self {
+            site,
+            plant,
+            bms,
+            // The inverter's own meter registers only mirror what it is fed.
+            meter_w: measured_phases_w(values, now).filter(|_| !wiring.grid.contains(&inverter)),
+            stale: needed
+                .iter()
+                .find(|(missing, _)| *missing)
+                .map(|(_, what)| format!("no fresh reading of {what}")),
+        }
+    }
+}
+
+/// An inverter that talks to its BMS enforces these itself, so they may be unknown.
+fn reported_currents(own: impl Fn(Quantity) -> Option<f64>) -> Option<Currents> {
+    Some(Currents {
+        battery_v: own(Quantity::BatteryV).filter(|volts| *volts > 0.0)?,
+        charge_a: own(Quantity::ChargeLimitA).unwrap_or(f64::INFINITY),
+        discharge_a: own(Quantity::DischargeLimitA).unwrap_or(f64::INFINITY),
+    })
+}
+
+/// Values by name, as of one moment. No reading arrives while strategies run, so it is frozen too.
+pub struct Named {
+    pub values: Arc<Mutex<Values>>,
+    pub now: Instant,
+}
+
+impl Lookup for Named {
+    fn device_signal(&self, device: &str, signal: &str) -> Option<Reading> {
+        let values = lock(&self.values);
+        let device = values.devices.iter().find(|known| known.name == device)?;
+        let id = device.profile.signals.iter().position(|known| *known.name == *signal)?;
+        Some(Reading { value: device.number(id, self.now)?, age: device.age(id, self.now)? })
+    }
+
+    fn outside_value(&self, name: &str) -> Option<Reading> {
+        let (value, age) = lock(&self.values).pushed_inputs.get(name)?.get(self.now)?;
+        Some(Reading { value, age })
+    }
+}

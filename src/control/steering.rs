@@ -1,0 +1,278 @@
+//! The controlled devices together: a goal for each, and the ledger that they share.
+
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use super::controller::{Actions, Save};
+use super::decider::Decision;
+use super::demand::{Demand, Inverter};
+use super::driver::{Driver, Goal};
+use super::ledger::{Ledger, Loaded};
+use super::order::Order;
+use super::senses::Senses;
+use crate::bus::{Asker, Job, Words};
+use crate::common::clock::Stamp;
+use crate::common::lock;
+use crate::common::point::{Event, Level};
+use crate::config::control::ControlConfig;
+use crate::config::{Config, DeviceId};
+use crate::plugin::Range;
+use crate::profile::{CommandKind, Kind, Quantity};
+use crate::site::Values;
+
+/// A wall clock that moves more than this against the monotonic one has been set.
+const CLOCK_STEP_US: i64 = 2_000_000;
+const FULL_PCT: f64 = 99.5;
+
+pub struct Steering {
+    /// The inverter first.
+    units: Vec<Unit>,
+    /// Also holds the records of devices that have left the site file.
+    ledger: Ledger,
+    values: Arc<Mutex<Values>>,
+    deadband_w: f64,
+}
+
+struct Unit {
+    driver: Driver,
+    key: String,
+    demand: Option<Demand>,
+    sent_revision: u64,
+    reported_trouble: Option<String>,
+}
+
+impl Steering {
+    pub fn new(
+        config: &Config,
+        settings: &ControlConfig,
+        loaded: Loaded,
+        values: Arc<Mutex<Values>>,
+    ) -> Self {
+        let (ledger, was_damaged) = match loaded {
+            Loaded::Sound(ledger) => (ledger, false),
+            Loaded::Damaged => (Ledger::new(), true),
+        };
+        let unit = |(index, id): (usize, DeviceId)| {
+            let device = &config.devices[id];
+            let key =
+                if index == 0 { "inverter".to_owned() } else { format!("curtail/{}", device.name) };
+            let record = ledger.get(&key).cloned().unwrap_or_default();
+            let driver =
+                Driver::new(id, device, record, settings.flash_writes_per_day.into(), was_damaged);
+            Unit { driver, key, demand: None, sent_revision: 0, reported_trouble: None }
+        };
+        let units = config.wiring.controlled().enumerate().map(unit).collect();
+        Self { units, ledger, values, deadband_w: settings.deadband_w.0 }
+    }
+
+    pub fn inverter(&self) -> &Driver {
+        &self.units[0].driver
+    }
+
+    /// What the inverter was last asked for, and whether it has taken that.
+    pub fn demand(&self) -> Option<(&Demand, bool)> {
+        self.units[0].demand.as_ref().map(|demand| (demand, self.inverter().has_arrived()))
+    }
+
+    pub fn drivers(&mut self) -> impl Iterator<Item = &mut Driver> {
+        self.units.iter_mut().map(|unit| &mut unit.driver)
+    }
+
+    pub fn driver(&mut self, device: DeviceId) -> Option<&mut Driver> {
+        self.drivers().find(|driver| driver.device == device)
+    }
+
+    pub fn next_wake(&self) -> Option<Instant> {
+        self.units.iter().filter_map(|unit| unit.driver.pause_until).min()
+    }
+
+    /// Moves the flash writes along with a clock that was set, so that a step frees no budget.
+    pub fn keep_time(&mut self, now: Stamp, step_us: i64) {
+        for driver in self.drivers() {
+            if step_us.abs() > CLOCK_STEP_US && !driver.record.flash_writes.is_empty() {
+                driver.record.flash_writes.iter_mut().for_each(|at| *at += step_us / 1_000_000);
+                driver.revision += 1;
+            }
+            driver.record.age_writes(now.unix_us / 1_000_000);
+        }
+    }
+
+    pub fn absence(&self) -> Option<String> {
+        let driver = self.inverter();
+        let why = driver.objection.as_ref().map_or("it is not answering", String::as_str);
+        driver.session.is_none().then(|| format!("{} cannot be controlled: {why}", driver.name))
+    }
+
+    pub fn take_trouble(&mut self) -> Option<String> {
+        let driver = &mut self.units[0].driver;
+        driver.trouble.take().map(|trouble| format!("{}: {trouble}", driver.name))
+    }
+
+    pub fn lack_of_budget(&self) -> Option<String> {
+        let driver = self.inverter();
+        (!driver.has_budget()).then(|| format!("{}: {}", driver.name, driver.budget_used_up()))
+    }
+
+    pub fn mark_fall_back(&mut self) {
+        self.units[0].driver.has_written = false;
+    }
+
+    /// PV-only inverters are cut first; the hybrid only when they are at zero.
+    pub fn follow(&mut self, decision: &Decision, senses: &Senses, now: Instant) {
+        let shared = self.values.clone();
+        let values = lock(&shared);
+        let measured = |unit: &Unit, quantity| {
+            Some(values.devices[unit.driver.device].quantity(quantity, now)?.value)
+        };
+        let is_pv_only = |unit: &Unit| unit.driver.profile.kind == Kind::Pv;
+        let obeys = |unit: &&Unit| {
+            is_pv_only(unit) && unit.driver.session.is_some() && unit.driver.yielded.is_none()
+        };
+        let total = |quantity| {
+            self.units.iter().filter(obeys).filter_map(|unit| measured(unit, quantity)).sum::<f64>()
+        };
+        let (pv_only_w, pv_only_rated_w) = (total(Quantity::PvW), total(Quantity::RatedW));
+        let hybrid_pv_w = measured(&self.units[0], Quantity::PvW)
+            .filter(|_| !is_pv_only(&self.units[0]))
+            .unwrap_or(0.0);
+        let beyond_control_w = senses.plant.known_pv_w - pv_only_w - hybrid_pv_w;
+        let cap_w = decision.pv_max_w.map(|cap_w| (cap_w - beyond_control_w).max(0.0));
+        for index in 0..self.units.len() {
+            let unit = &self.units[index];
+            let Some(rated_w) = measured(unit, Quantity::RatedW).filter(|rated_w| *rated_w > 0.0)
+            else {
+                continue;
+            };
+            let demand = if is_pv_only(unit) {
+                let share_w = cap_w
+                    .map(|cap_w| (cap_w - hybrid_pv_w) * rated_w / pv_only_rated_w.max(rated_w));
+                Demand::pv_cap(CommandKind::PvLimit, share_w, rated_w)
+            } else {
+                let is_full = senses.site.soc_pct.is_some_and(|soc| soc.value >= FULL_PCT)
+                    || senses.plant.currents.is_some_and(|currents| currents.charge_a <= 0.0);
+                let inverter =
+                    Inverter { rated_w, own_pv_w: senses.plant.own_pv_w, pv_max_w: cap_w, is_full };
+                Demand::of(decision, &unit.driver.profile, inverter)
+            };
+            let own_pv_w =
+                if demand.kind == CommandKind::Battery { 0.0 } else { senses.plant.own_pv_w };
+            let demand = demand.steadied(
+                unit.demand.as_ref(),
+                self.deadband_w,
+                decision.allowed_w.shift(own_pv_w),
+            );
+            self.units[index].command(demand, decision.allowed_w, &values, now);
+        }
+    }
+
+    /// The inverter's own self-consumption. A PV inverter keeps its last limit, as lifting it
+    /// blindly could break an export limit.
+    pub fn fall_back(&mut self, now: Instant) {
+        let values = lock(&self.values);
+        for unit in &mut self.units {
+            if unit.driver.is_engaged() && unit.driver.profile.kind != Kind::Pv {
+                unit.command(Demand::general(), Range { min: 0.0, max: 0.0 }, &values, now);
+            } else {
+                unit.stay();
+            }
+        }
+    }
+
+    pub fn pause(&mut self) {
+        self.units.iter_mut().for_each(Unit::stay);
+    }
+
+    pub fn release(&mut self) {
+        for unit in &mut self.units {
+            unit.demand = None;
+            unit.driver.set_goal(Goal::Owner);
+        }
+    }
+
+    pub fn unreleased(&self) -> Option<String> {
+        let driver =
+            self.units.iter().map(|unit| &unit.driver).find(|driver| driver.is_engaged())?;
+        let why = [&driver.objection, &driver.trouble].into_iter().flatten().next();
+        let usual = if driver.session.is_some() {
+            "it did not take the writes"
+        } else {
+            "it is not answering"
+        };
+        Some(format!(
+            "{} does not have its owner's settings back: {}",
+            driver.name,
+            why.map_or(usual, String::as_str)
+        ))
+    }
+
+    /// Lets each driver send its next request, if the cycle has room `until` some time.
+    pub fn drive(&mut self, now: Stamp, until: Option<Instant>, out: &mut Actions) {
+        for (index, unit) in self.units.iter_mut().enumerate() {
+            let driver = &mut unit.driver;
+            driver.pause_until.take_if(|until| now.mono >= *until);
+            if let Some(expires) = until
+                && let Some(work) = driver.next_work(now)
+            {
+                out.jobs.push(Job { asker: Asker::Driver, device: driver.device, work, expires });
+            }
+            out.records.events.append(&mut driver.events);
+            // One PV inverter that will not obey is no reason to give up the battery.
+            if let Some(trouble) = driver.trouble.take_if(|_| index > 0)
+                && unit.reported_trouble.replace(trouble.clone()).as_ref() != Some(&trouble)
+            {
+                out.records.events.push(Event::new(
+                    "control_blocked",
+                    Level::Warning,
+                    &driver.name,
+                    trouble,
+                ));
+            }
+        }
+        if self.units.iter().any(|unit| unit.sent_revision != unit.driver.revision) {
+            for unit in &mut self.units {
+                unit.sent_revision = unit.driver.revision;
+                self.ledger.insert(unit.key.clone(), unit.driver.record.clone());
+            }
+            let revisions = self.units.iter().map(|unit| unit.sent_revision).collect();
+            out.save = Some(Save { ledger: self.ledger.clone(), revisions });
+        }
+    }
+
+    pub fn saved(&mut self, revisions: &[u64], result: &Result<(), String>, now: Instant) {
+        self.drivers()
+            .zip(revisions)
+            .for_each(|(driver, revision)| driver.saved(*revision, result, now));
+    }
+}
+
+impl Unit {
+    fn stay(&mut self) {
+        self.demand = None;
+        self.driver.set_goal(Goal::Stay);
+    }
+
+    fn command(&mut self, demand: Demand, allowed_w: Range, values: &Values, now: Instant) {
+        let (profile, device) = (&self.driver.profile, &values.devices[self.driver.device]);
+        let rated_w =
+            device.quantity(Quantity::RatedW, now).map(|rated| ("cmd.rated_w", rated.value));
+        let common = [("cmd.max_charge_w", -allowed_w.min), ("cmd.max_discharge_w", allowed_w.max)];
+        let given: Vec<_> = demand
+            .setpoints
+            .iter()
+            .chain(&demand.bounds)
+            .chain(&common)
+            .copied()
+            .chain(rated_w)
+            .collect();
+        let goal = match Order::of(profile, demand.kind, &given, &|id| device.number(id, now)) {
+            Ok(order) => Goal::Command(demand.kind, order),
+            Err(_) if demand.kind == CommandKind::General => Goal::Owner,
+            Err(cause) => {
+                self.driver.trouble = Some(cause);
+                return self.stay();
+            }
+        };
+        self.driver.set_goal(goal);
+        self.demand = Some(demand);
+    }
+}

@@ -1,0 +1,227 @@
+//! The latest values of one device. A value is forgotten when it grows old or the device goes.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::cadence::Cadence;
+use super::counter::{Counter, Verdict};
+use super::snapshot::Reading;
+use crate::common::point::{Event, Level, Name, Series, Value};
+use crate::config::DeviceConfig;
+use crate::profile::{Decoded, Origin, Profile, Quantity, SignalId};
+
+/// A counter may rise at least this fast, however little power has been seen.
+const LEAST_PEAK_W: f64 = 10_000.0;
+const POWERS: [Quantity; 4] =
+    [Quantity::GridW, Quantity::PvW, Quantity::BatteryW, Quantity::InverterW];
+
+pub struct DeviceValues {
+    pub name: String,
+    pub profile: Arc<Profile>,
+    pub series: Arc<Series>,
+    /// Readings of a lifetime counter that were not believed.
+    pub doubted: u64,
+    pub serial: Option<String>,
+    rated_w: Option<f64>,
+    /// `None` until read in this connection.
+    slots: Vec<Option<Slot>>,
+    max_ages: Vec<Duration>,
+    computed: Vec<SignalId>,
+    counters: HashMap<SignalId, Counter>,
+    /// The last value of each signal whose changes are events. It outlasts an outage.
+    watched: HashMap<SignalId, f64>,
+    peak_w: f64,
+}
+
+#[derive(Clone)]
+struct Slot {
+    /// `None` where the device has no value.
+    value: Option<Value>,
+    at: Instant,
+}
+
+impl DeviceValues {
+    pub fn new(device: &DeviceConfig, cadence: &Cadence) -> Self {
+        let signals = &device.profile.signals;
+        let own_max_age = |id: SignalId| cadence.max_age(id, device.poll.period(signals[id].rate));
+        let max_age = |id| {
+            device.profile.sources_of([id]).into_iter().map(own_max_age).min().unwrap_or_default()
+        };
+        Self {
+            name: device.name.clone(),
+            profile: device.profile.clone(),
+            series: Series::new("device", &[("device", &device.name)]),
+            doubted: 0,
+            serial: None,
+            rated_w: device.rated_w,
+            slots: vec![None; signals.len()],
+            max_ages: (0..signals.len()).map(max_age).collect(),
+            computed: (0..signals.len()).filter(|id| signals[*id].registers().is_none()).collect(),
+            counters: HashMap::new(),
+            watched: HashMap::new(),
+            peak_w: LEAST_PEAK_W,
+        }
+    }
+
+    pub fn forget(&mut self) {
+        self.slots.fill(None);
+    }
+
+    pub fn identified(&mut self, serial: Option<String>) {
+        if serial.is_some() && serial != self.serial {
+            self.counters.clear();
+            self.serial = serial;
+        }
+    }
+
+    /// Takes one reply's values, and returns the fields to store.
+    pub fn take(
+        &mut self,
+        values: &[(SignalId, Decoded)],
+        at: Instant,
+        events: &mut Vec<Event>,
+    ) -> Vec<(Name, Value)> {
+        let mut fields = Vec::with_capacity(values.len());
+        for (id, decoded) in values {
+            fields.extend(self.accept(*id, decoded.clone().value(), at, events));
+        }
+        for index in 0..self.computed.len() {
+            let id = self.computed[index];
+            let signal = &self.profile.signals[id];
+            let Origin::Computed { sources, .. } = &signal.origin else { continue };
+            let was_read = values.iter().any(|(read, _)| sources.contains(read));
+            // A fallback must not stand in for a value that has only not been asked for yet.
+            if was_read && sources.iter().all(|source| self.slots[*source].is_some()) {
+                let value = signal.compute(&|source| self.number(source, at));
+                fields.extend(self.accept(id, value.map(Value::Number), at, events));
+            }
+        }
+        fields
+    }
+
+    fn accept(
+        &mut self,
+        id: SignalId,
+        value: Option<Value>,
+        at: Instant,
+        events: &mut Vec<Event>,
+    ) -> Option<(Name, Value)> {
+        if let Some(Value::Number(number)) = value {
+            let signal = &self.profile.signals[id];
+            let is_watched = signal.fault || signal.event;
+            if signal.lifetime_counter && !self.believes(id, number, at, events) {
+                return None;
+            }
+            if is_watched {
+                self.watch(id, number, events);
+            }
+        }
+        self.slots[id] = Some(Slot { value: value.clone(), at });
+        Some((self.profile.signals[id].name.clone(), value?))
+    }
+
+    fn believes(&mut self, id: SignalId, value: f64, at: Instant, events: &mut Vec<Event>) -> bool {
+        let per_hour = self.most_kw(at);
+        let counter = self.counters.entry(id).or_insert_with(|| Counter::new(value, at));
+        let before = counter.value();
+        let verdict = counter.judge(value, at, per_hour);
+        if verdict == Verdict::Reset {
+            let text = format!(
+                "{} went from {before} to {value}, and stays there",
+                self.profile.signals[id].name
+            );
+            events.push(Event::new("counter_reset", Level::Warning, &self.name, text));
+        }
+        self.doubted += u64::from(verdict == Verdict::Doubted);
+        verdict != Verdict::Doubted
+    }
+
+    /// Well above any power that this device has reported.
+    pub fn most_kw(&mut self, now: Instant) -> f64 {
+        let powers = POWERS.into_iter().filter_map(|quantity| self.quantity(quantity, now));
+        self.peak_w = powers.fold(self.peak_w, |peak_w, power| peak_w.max(power.value.abs()));
+        3.0 * self.peak_w / 1000.0
+    }
+
+    fn watch(&mut self, id: SignalId, value: f64, events: &mut Vec<Event>) {
+        let (signal, before) = (&self.profile.signals[id], self.watched.insert(id, value));
+        if before == Some(value) {
+            return;
+        }
+        let mut tell =
+            |kind, level, text: String| events.push(Event::new(kind, level, &self.name, text));
+        if signal.fault {
+            let (old, new) = (signal.faults(before.unwrap_or(0.0)), signal.faults(value));
+            old.iter()
+                .filter(|f| !new.contains(f))
+                .for_each(|f| tell("fault_cleared", Level::Info, format!("fault cleared: {f}")));
+            new.iter()
+                .filter(|f| !old.contains(f))
+                .for_each(|f| tell("fault_raised", Level::Warning, format!("fault raised: {f}")));
+        } else if let Some(before) = before {
+            let [from, to] = [before, value].map(|number| signal.describe(&Value::Number(number)));
+            tell(
+                "state_change",
+                Level::Info,
+                format!("{} changed from {from} to {to}", signal.name),
+            );
+        }
+    }
+
+    pub fn faults(&self) -> Vec<String> {
+        let faulty = self.watched.iter().map(|(id, value)| (&self.profile.signals[*id], *value));
+        let mut names: Vec<_> = faulty
+            .filter(|(signal, _)| signal.fault)
+            .flat_map(|(s, value)| s.faults(value))
+            .collect();
+        names.sort();
+        names
+    }
+
+    pub fn age(&self, id: SignalId, now: Instant) -> Option<Duration> {
+        Some(now.saturating_duration_since(self.slots[id].as_ref()?.at))
+    }
+
+    pub fn value(&self, id: SignalId, now: Instant) -> Option<&Value> {
+        let slot = self.slots[id].as_ref()?;
+        slot.value.as_ref().filter(|_| now.saturating_duration_since(slot.at) <= self.max_ages[id])
+    }
+
+    pub fn number(&self, id: SignalId, now: Instant) -> Option<f64> {
+        self.value(id, now)?.number()
+    }
+
+    pub fn supplies(&self, quantity: Quantity) -> bool {
+        self.profile.supply(quantity).is_some()
+    }
+
+    /// Whether the device has said that it has no value for this, as against being unread.
+    pub fn lacks(&self, quantity: Quantity) -> bool {
+        let is_empty =
+            |id: &SignalId| self.slots[*id].as_ref().is_some_and(|slot| slot.value.is_none());
+        self.profile.supply(quantity).is_none_or(|supply| supply.sources.iter().any(is_empty))
+    }
+
+    /// One key of the profile's `[site]`, as old as its oldest source.
+    pub fn quantity(&self, quantity: Quantity, now: Instant) -> Option<Reading> {
+        if let (Quantity::RatedW, Some(rated_w)) = (quantity, self.rated_w) {
+            return Some(Reading::fresh(rated_w));
+        }
+        let supply = self.profile.supply(quantity)?;
+        let mut age = Duration::ZERO;
+        for source in &supply.sources {
+            let slot = self.slots[*source].as_ref()?;
+            if slot.value.is_some() {
+                age = age.max(now.saturating_duration_since(slot.at));
+            }
+        }
+        Some(Reading { value: supply.formula.eval(&|id| self.number(id, now), &[])?, age })
+    }
+
+    /// The longest that a value of this quantity holds.
+    pub fn max_age(&self, quantity: Quantity) -> Duration {
+        let sources = self.profile.supply(quantity).map_or(&[][..], |supply| &supply.sources);
+        sources.iter().map(|source| self.max_ages[*source]).min().unwrap_or_default()
+    }
+}

@@ -1,0 +1,132 @@
+//! Turns readings into the `device` and `site` points and the events that are stored.
+
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use super::energy::{Energy, Saved, TOTALS};
+use super::snapshot::Snapshot;
+use super::values::Values;
+use crate::common::clock::Stamp;
+use crate::common::lock;
+use crate::common::point::{Event, Name, Point, Series, Value};
+use crate::config::{Config, DeviceId};
+use crate::profile::{Decoded, Quantity, SignalId};
+
+/// The totals move slowly, so not every `site` point needs them.
+const TOTALS_INTERVAL: Duration = Duration::from_secs(5);
+
+/// What is waiting to be stored.
+#[derive(Default)]
+pub struct Records {
+    pub points: Vec<Point>,
+    pub events: Vec<Event>,
+}
+
+pub struct Site {
+    /// Shared with strategies and the web page, which only read.
+    pub values: Arc<Mutex<Values>>,
+    energy: Energy,
+    /// By device: the signals behind the site signals and totals.
+    sources: Vec<Vec<SignalId>>,
+    series: Arc<Series>,
+    signal_names: [Name; 9],
+    total_names: [Name; 6],
+    totals_stored: Option<(Instant, usize)>,
+}
+
+impl Site {
+    /// `stored_total` gives the journal's last value of an energy total.
+    pub fn new(config: &Config, saved: Saved, stored_total: impl Fn(&str) -> Option<f64>) -> Self {
+        let values = Values::new(config);
+        let total_names: [Name; 6] = TOTALS.map(|total| total.key().into());
+        Self {
+            energy: Energy::new(
+                &values,
+                saved,
+                total_names.each_ref().map(|name| stored_total(name)),
+            ),
+            values: Arc::new(Mutex::new(values)),
+            sources: (0..config.devices.len()).map(|device| sources(config, device)).collect(),
+            series: Series::new("site", &[]),
+            signal_names: Snapshot::default().named().map(|(name, _)| name.into()),
+            total_names,
+            totals_stored: None,
+        }
+    }
+
+    pub fn take(
+        &mut self,
+        device: DeviceId,
+        at: Stamp,
+        read: &[(SignalId, Decoded)],
+        out: &mut Records,
+    ) {
+        let mut values = lock(&self.values);
+        let own = &mut values.devices[device];
+        let fields = own.take(read, at.mono, &mut out.events);
+        if !fields.is_empty() {
+            out.points.push(Point { series: own.series.clone(), at, fields });
+        }
+        drop(values);
+        if read.iter().any(|(signal, _)| self.sources[device].binary_search(signal).is_ok()) {
+            self.record(Some(device), at, out);
+        }
+    }
+
+    /// Stores a `site` point after `device` has been read, or with `None`, values were pushed in.
+    pub fn record(&mut self, device: Option<DeviceId>, at: Stamp, out: &mut Records) {
+        let mut values = lock(&self.values);
+        self.energy.update(&mut values, device, at);
+        let signals = values
+            .snapshot(at.mono)
+            .named()
+            .map(|(_, reading)| reading.map(|reading| reading.value));
+        drop(values);
+        let mut fields: Vec<_> = fields(&self.signal_names, signals).collect();
+        let totals = self.energy.totals_kwh();
+        let known = totals.iter().flatten().count();
+        if self.totals_stored.is_none_or(|(last, were_known)| {
+            at.mono >= last + TOTALS_INTERVAL || known != were_known
+        }) {
+            self.totals_stored = Some((at.mono, known));
+            fields.extend(self::fields(&self.total_names, totals));
+        }
+        if !fields.is_empty() {
+            out.points.push(Point { series: self.series.clone(), at, fields });
+        }
+    }
+
+    pub fn totals_kwh(&self) -> impl Iterator<Item = (&Name, Option<f64>)> {
+        self.total_names.iter().zip(self.energy.totals_kwh())
+    }
+
+    pub fn energy_to_save(&self, now: Stamp) -> Saved {
+        self.energy.to_save(&lock(&self.values), now)
+    }
+}
+
+fn fields<const N: usize>(
+    names: &[Name; N],
+    values: [Option<f64>; N],
+) -> impl Iterator<Item = (Name, Value)> {
+    names.iter().zip(values).filter_map(|(name, value)| Some((name.clone(), Value::Number(value?))))
+}
+
+fn sources(config: &Config, device: DeviceId) -> Vec<SignalId> {
+    use Quantity::*;
+    let (wiring, profile) = (&config.wiring, &config.devices[device].profile);
+    let parts: [(bool, &[Quantity]); 5] = [
+        (wiring.grid.contains(&device), &[GridW, GridL1W, GridL2W, GridL3W, ImportKwh, ExportKwh]),
+        (
+            wiring.hybrids.contains(&device),
+            &[BatteryW, InverterW, PvW, SocPct, PvKwh, ChargeKwh, DischargeKwh, LoadKwh],
+        ),
+        (wiring.pv_inverters.contains(&device), &[InverterW, PvW, PvKwh]),
+        (wiring.pv_meters.contains(&device), &[GridW, ExportKwh]),
+        (wiring.bms == Some(device), &[SocPct]),
+    ];
+    let quantities =
+        parts.into_iter().filter(|(plays, _)| *plays).flat_map(|(_, quantities)| quantities);
+    let supplies = quantities.filter_map(|quantity| profile.supply(*quantity));
+    profile.sources_of(supplies.flat_map(|supply| supply.sources.iter().copied()))
+}
