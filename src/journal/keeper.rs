@@ -8,10 +8,12 @@ use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
 use super::chunk::{self, Tier};
+use super::codec::Damaged;
 use super::salvage::{self, Salvage};
 use super::shared::Shared;
 use super::store::{self, DAMAGE_MARK, Store};
@@ -23,6 +25,9 @@ use crate::common::lock;
 /// found when it is read.
 const MAX_VERIFIED_BYTES: u64 = 32 << 20;
 
+/// A card that spoils whatever is written must not be made to copy the journal without end.
+const MAX_REPAIRS_A_DAY: usize = 4;
+
 pub struct Keeper {
     shared: Arc<Shared>,
     store: Option<Store>,
@@ -32,6 +37,7 @@ pub struct Keeper {
     is_untidy: bool,
     /// The newest tail whose name has been synced.
     named: Option<Position>,
+    repairs: Vec<Instant>,
 }
 
 impl Keeper {
@@ -43,6 +49,7 @@ impl Keeper {
             is_verified: false,
             is_untidy: true,
             named: None,
+            repairs: Vec::new(),
         }
     }
 
@@ -81,7 +88,9 @@ impl Keeper {
             Some(store) => store,
             None => {
                 let store = Store::create(&self.shared.folder)?;
-                self.salvage = Salvage::resume(&self.shared.folder)?;
+                if self.salvage.is_none() {
+                    self.salvage = Salvage::resume(&self.shared.folder)?;
+                }
                 self.shared.set_incomplete(self.salvage.is_some());
                 store
             }
@@ -93,7 +102,7 @@ impl Keeper {
 
     fn step(&mut self) -> Result<bool> {
         let shared = self.shared.clone();
-        anyhow::ensure!(!shared.folder.join(DAMAGE_MARK).exists(), super::codec::Damaged);
+        anyhow::ensure!(!shared.folder.join(DAMAGE_MARK).exists(), Damaged);
         let must_verify = !std::mem::replace(&mut self.is_verified, true);
         let store = self.connect()?;
         if must_verify && shared.database_bytes.load(SeqCst) <= MAX_VERIFIED_BYTES {
@@ -153,10 +162,13 @@ impl Keeper {
     fn fail(&mut self, error: &anyhow::Error) -> bool {
         let shared = &self.shared;
         let file = shared.folder.join(store::FILE);
-        if store::is_damage(error) {
+        self.store = None;
+        self.repairs.retain(|at| at.elapsed() < Duration::from_hours(24));
+        if store::is_damage(error) && self.repairs.len() < MAX_REPAIRS_A_DAY {
             shared.set_incomplete(true);
-            (self.store, self.is_untidy) = (None, true);
+            (self.salvage, self.is_untidy) = (None, true);
             if salvage::set_aside(&shared.folder).is_ok() {
+                self.repairs.push(Instant::now());
                 fs::remove_file(shared.folder.join(DAMAGE_MARK)).ok();
                 shared.alarms.damage.note(format!(
                     "{} is damaged ({error}); it is set aside, and what can be read is kept",
@@ -181,7 +193,7 @@ impl Keeper {
             if self.named.replace(start) != Some(start) {
                 synced = synced.and_then(|()| sync_folder_of(&path));
             }
-            if let Err(error) = synced {
+            if let Some(error) = synced.err().filter(|error| error.kind() != ErrorKind::NotFound) {
                 self.shared.alarms.damage.note(format!("cannot sync {}: {error}", path.display()));
             }
         }

@@ -27,6 +27,8 @@ mod startup;
 mod store;
 mod summarize;
 mod tail;
+#[cfg(test)]
+pub mod tests;
 mod writer;
 
 use std::fs::{self, File};
@@ -40,7 +42,6 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 
 use self::chunk::{HOUR_US, Tier};
-use self::clock::Dater;
 pub use self::codec::Row;
 pub use self::feed::{Feed, Lane, Taken};
 pub use self::host::lower_priority;
@@ -88,13 +89,12 @@ impl Journal {
         let folder = folder_in(data_dir);
         let claim = startup::claim(&folder)?;
         let (recorder, events) = Recorder::new();
-        let shared = Arc::new(Shared::new(folder.clone(), config, host.clone(), recorder));
+        let shared = Arc::new(Shared::new(folder.clone(), config, host, recorder));
         let left = startup::recover(&shared)
             .with_context(|| format!("cannot open the journal in {}", folder.display()))?;
         let mut keeper = Keeper::new(shared.clone());
         let start = keeper.begin().max(left.end);
-        let dater = Dater::new(host.look(), host.origin(), left.known_us, config.clock_wait.0);
-        let writer = Arc::new(Mutex::new(Writer::new(shared.clone(), dater, start)));
+        let writer = Arc::new(Mutex::new(Writer::new(shared.clone(), left.dater(&shared), start)));
         for empty in left.empty.into_iter().filter(|empty| *empty != start) {
             fs::remove_file(tail::path(&folder, empty)).ok();
         }

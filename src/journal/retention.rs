@@ -4,6 +4,7 @@
 //! last by size.
 
 use std::ops::Range;
+use std::path::Path;
 use std::sync::atomic::Ordering::SeqCst;
 
 use anyhow::Result;
@@ -27,7 +28,8 @@ type Victim = Option<(Tier, Range<Position>)>;
 pub fn step(shared: &Shared, store: &Store) -> Result<bool> {
     let (size, spare) = store.size_and_spare_bytes()?;
     let limit = shared.config.max_size.0.saturating_sub(shared.tail_bytes());
-    let is_cramped = size > MIN_RECYCLED_BYTES && spare < SPARE_BYTES && is_disk_low(shared);
+    let is_cramped =
+        size > MIN_RECYCLED_BYTES && spare < SPARE_BYTES && is_disk_low(&shared.folder, size);
     let mut victim = too_old(shared, store)?;
     if victim.is_none() && (size - spare > limit || is_cramped) {
         victim = least_needed(shared, store, size - spare)?;
@@ -43,9 +45,10 @@ pub fn step(shared: &Shared, store: &Store) -> Result<bool> {
     Ok(is_bloated && store.size_and_spare_bytes()?.0 < size)
 }
 
-fn is_disk_low(shared: &Shared) -> bool {
-    let disk = rustix::fs::statvfs(&shared.folder);
-    disk.is_ok_and(|disk| disk.f_bavail.saturating_mul(disk.f_frsize) < LOW_DISK_BYTES)
+/// Whether the disk is too low on space to let `wanted_bytes` more be taken.
+pub fn is_disk_low(folder: &Path, wanted_bytes: u64) -> bool {
+    let free = rustix::fs::statvfs(folder).map(|disk| disk.f_bavail.saturating_mul(disk.f_frsize));
+    free.is_ok_and(|free| free < LOW_DISK_BYTES.min(wanted_bytes))
 }
 
 fn remove(shared: &Shared, store: &Store, tier: Tier, batch: &Range<Position>) -> Result<()> {

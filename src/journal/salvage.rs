@@ -12,6 +12,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 
 use super::chunk::{Chunk, Tier};
+use super::retention::is_disk_low;
 use super::store::{self, PAGE_BYTES, Store};
 
 const KEPT_AS: &str = "damaged.db";
@@ -50,8 +51,11 @@ impl Salvage {
         Ok(Some(Self { path, file, pages, next_page: 1, recovered_bytes: 0 }))
     }
 
-    /// Says whether there is more to read.
+    /// Says whether to go on. It ends early where it would leave no disk for new readings.
     pub fn step(&mut self, store: &Store) -> Result<bool> {
+        if is_disk_low(&self.path, (self.pages + 1 - self.next_page) * PAGE_BYTES) {
+            return Ok(false);
+        }
         let end = (self.next_page + PAGES_A_STEP).min(self.pages + 1);
         let mut found: [Vec<Chunk>; 3] = Default::default();
         for chunk in (self.next_page..end).flat_map(|number| self.chunks_on(number)) {
@@ -71,12 +75,13 @@ impl Salvage {
     pub fn finish(&self, folder: &Path) -> io::Result<String> {
         let kept = folder.join(KEPT_AS);
         fs::rename(&self.path, &kept)?;
-        Ok(format!(
-            "recovered {} kB of readings from the damaged journal, which is kept as {} and can be \
-             deleted",
-            self.recovered_bytes.div_ceil(1000),
-            kept.display()
-        ))
+        let advice = if self.next_page > self.pages {
+            "it can be deleted"
+        } else {
+            "the disk is too full for the rest: make room, rename it to salvage-1.db and restart"
+        };
+        let (recovered_kb, kept) = (self.recovered_bytes.div_ceil(1000), kept.display());
+        Ok(format!("recovered {recovered_kb} kB from the damaged journal, now {kept}; {advice}"))
     }
 
     /// Pages count from 1. One that the disk cannot read is skipped like any other bad one.

@@ -7,8 +7,10 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 
+use super::clock::{Dater, Origin, STEP_US};
 use super::shared::Shared;
-use super::{Position, store, tail};
+use super::tail::{self, Tail};
+use super::{Position, store};
 use crate::common::lock;
 use crate::common::source::Mistake;
 
@@ -33,19 +35,33 @@ pub fn claim(folder: &Path) -> Result<Option<File>> {
 pub struct Leftovers {
     /// No position before this may be given out again.
     pub end: Position,
-    /// The latest time that a believed clock had shown.
-    pub known_us: i64,
+    /// The last sound tail, without its points.
+    newest: Tail,
     /// Tails without points, to be removed once there is a newer one.
     pub empty: Vec<Position>,
+}
+
+impl Leftovers {
+    /// Judges the clock. One that an earlier run of this boot came to believe is not doubted anew.
+    pub fn dater(&self, shared: &Shared) -> Dater {
+        let (sight, last) = (shared.host.look(), &self.newest);
+        let was_believed = last.shift_us.is_some()
+            && last.boot_id == shared.host.boot_id()
+            && (sight.now.unix_us - sight.uptime_us - last.booted_us).abs() < STEP_US;
+        let origin = if was_believed { Origin::Unchecked } else { shared.host.origin() };
+        Dater::new(sight, origin, last.known_us, shared.config.clock_wait.0)
+    }
 }
 
 /// Takes over the tails. Changes nothing unless the whole journal is in a format that we know.
 pub fn recover(shared: &Shared) -> Result<Leftovers> {
     let folder = &shared.folder;
     store::refuse_newer(folder)?;
-    let mut left = Leftovers { end: lock(&shared.ledger).end(), known_us: 0, empty: Vec::new() };
+    let end = lock(&shared.ledger).end();
+    let mut left = Leftovers { end, newest: Tail::default(), empty: Vec::new() };
     let mut torn = Vec::new();
-    for start in tail::list(folder).unwrap_or_default() {
+    let starts = tail::list(folder).unwrap_or_default();
+    for &start in &starts {
         left.end = left.end.max(start);
         let Ok(mut found) = tail::read(folder, start) else {
             torn.push(start);
@@ -56,25 +72,36 @@ pub fn recover(shared: &Shared) -> Result<Leftovers> {
         }
         torn.extend((found.unreadable_bytes > 0).then_some(start));
         left.end = left.end.max(found.tail.batch.end);
+        found.tail.stream = Vec::new();
         if found.tail.size_bytes > 0 {
-            left.known_us = found.tail.known_us;
+            left.newest = found.tail.clone();
         }
         if found.tail.batch.is_empty() {
             left.empty.push(start);
         } else {
-            found.tail.stream = Vec::new();
             lock(&shared.tails).push(found.tail);
         }
     }
-    for start in torn {
-        let (path, copy) = (tail::path(folder, start), folder.join("damaged-tail"));
-        fs::copy(&path, &copy).ok();
-        shared.alarms.damage.note(format!(
-            "{} is cut short or damaged, as after a power cut; the readings before the damage are \
-             kept, and the file is set aside as {}",
-            path.display(),
-            copy.display()
-        ));
+    torn.into_iter().for_each(|start| set_aside(shared, start));
+    let database = folder.join(store::FILE);
+    let is_empty = !fs::metadata(&database).is_ok_and(|file| file.len() > 1);
+    if is_empty && starts.first().is_some_and(|start| *start > 0) {
+        let name = database.display();
+        shared
+            .alarms
+            .damage
+            .note(format!("{name} is missing or damaged to nothing; starting anew"));
     }
     Ok(left)
+}
+
+fn set_aside(shared: &Shared, start: Position) {
+    let (path, copy) = (tail::path(&shared.folder, start), shared.folder.join("damaged-tail"));
+    fs::copy(&path, &copy).ok();
+    shared.alarms.damage.note(format!(
+        "{} is cut short or damaged, as after a power cut; the readings before the damage are \
+         kept, and the file is set aside as {}",
+        path.display(),
+        copy.display()
+    ));
 }

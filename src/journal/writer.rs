@@ -239,8 +239,8 @@ impl Writer {
         let (victim, why) = if unwritten > MAX_UNWRITTEN_BYTES {
             (closed.find(|tail| !tail.is_unloaded()), "the disk could not be written to")
         } else {
-            let held = closed.find(|tail| is_oversize && tail.shift_us.is_none());
-            (held, "the journal reached `max_size` before the clock was set")
+            let oldest = closed.next().filter(|_| is_oversize);
+            (oldest, "the journal reached `max_size` while waiting for the clock or the database")
         };
         let victim = victim.map(|tail| tail.batch.clone());
         drop(tails);

@@ -6,6 +6,8 @@ mod delivery;
 mod line;
 mod parcel;
 mod policy;
+#[cfg(test)]
+mod tests;
 
 use std::path::Path;
 use std::sync::{Arc, Mutex};
