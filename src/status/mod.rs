@@ -1,6 +1,8 @@
 //! What the running daemon shows of itself and accepts from outside. The web page, MQTT and the
 //! command line all go through [`Daemon`], and these types are their JSON.
 
+pub mod change;
+
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
