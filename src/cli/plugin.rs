@@ -133,7 +133,10 @@ fn mistake(error: LoadError) -> Mistake {
 fn parameter(text: &str) -> Result<(String, toml::Value), String> {
     let (key, value) = text.split_once('=').ok_or("write KEY=VALUE, such as reserve_pct=40")?;
     let value = value.trim();
-    Ok((key.trim().to_owned(), value.parse().unwrap_or_else(|_| value.into())))
+    // No parameter takes `nan` or `inf` as a number, but one may take the word.
+    let parsed =
+        value.parse().ok().filter(|v: &toml::Value| v.as_float().is_none_or(f64::is_finite));
+    Ok((key.trim().to_owned(), parsed.unwrap_or_else(|| value.into())))
 }
 
 fn print(text: &str) -> anyhow::Result<()> {

@@ -111,7 +111,8 @@ impl Host {
             LoadError::of_plugin(format!("{}: {}", config.plugin, printable(&cause, 600)))
         };
         let component = compile::component(&self.engine, self.cache.as_ref(), &wasm);
-        let program = component.and_then(|found| Program::link(&found)).map_err(refuse)?;
+        let program =
+            component.and_then(|found| Program::link(&found, wasm.len())).map_err(refuse)?;
         let manifest = Sandbox::describe(&program, config.name()).map_err(refuse)?;
         params::check_declaration(&manifest.parameters).map_err(refuse)?;
         Ok(Compiled { program, manifest })
@@ -134,7 +135,7 @@ impl Host {
 
 /// A plugin that is ready to start, and what it says about itself.
 pub(super) struct Compiled {
-    program: Program,
+    pub program: Program,
     pub manifest: wit::Manifest,
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::context::CurrentPlan;
 use super::log::Log;
 use super::planner::Planner;
-use super::sandbox::{DECIDING, Program, Recipe, Sandbox, Usage};
+use super::sandbox::{Program, Recipe, Sandbox, Usage};
 use super::state::State;
 use super::{Inputs, LoadError, Mode, Need, Plan, Proposal, Strategy, StrategyFailure};
 use super::{convert, wit};
@@ -30,7 +30,7 @@ impl Plugin {
     ) -> Result<Self, LoadError> {
         let recipe = Recipe { program, settings: settings.into(), state, log: Log::new(name) };
         let unwarned = Some(recipe.log.clone());
-        let mut decider = Sandbox::new(recipe.clone(), DECIDING);
+        let mut decider = Sandbox::new(recipe.clone(), recipe.program.deciding);
         let setup = decider.start()?;
         let interval = setup.plan_interval_s.map(|seconds| Duration::from_secs(seconds.into()));
         let planner = interval.map(|interval| Planner::new(recipe, interval, mode)).transpose();

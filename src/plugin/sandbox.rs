@@ -23,10 +23,13 @@ pub struct Budget {
     transfer_bytes: usize,
 }
 
-pub const DECIDING: Budget =
+const DECIDING: Budget =
     Budget { fuel: 10_000_000, memory_bytes: 64 << 20, transfer_bytes: 1 << 20 };
 pub const PLANNING: Budget =
     Budget { fuel: 10_000_000_000, memory_bytes: 256 << 20, transfer_bytes: 4 << 20 };
+/// A file this large brings its language's interpreter, whose garbage collector must fit in a call.
+const INTERPRETER_BYTES: usize = 4 << 20;
+const INTERPRETING: Budget = Budget { fuel: 100_000_000, ..DECIDING };
 const MAX_HANDLES: usize = 1000;
 
 pub const NOT_A_STRATEGY: &str =
@@ -38,10 +41,13 @@ pub fn unknown_import(name: &str) -> String {
 
 /// Compiled code with its imports resolved. Cheap to clone and to instantiate.
 #[derive(Clone)]
-pub struct Program(wit::PluginPre<Context>);
+pub struct Program {
+    linked: wit::PluginPre<Context>,
+    pub deciding: Budget,
+}
 
 impl Program {
-    pub fn link(component: &Component) -> Result<Self, String> {
+    pub fn link(component: &Component, file_bytes: usize) -> Result<Self, String> {
         let explain = |error: wasmtime::Error| format!("{error:#}");
         let mut linker = Linker::new(component.engine());
         wit::Plugin::add_to_linker::<_, HasSelf<_>>(&mut linker, |context| context)
@@ -56,7 +62,10 @@ impl Program {
             }
         }
         let linked = linker.instantiate_pre(component).map_err(explain)?;
-        wit::PluginPre::new(linked).map(Self).map_err(|_| NOT_A_STRATEGY.to_owned())
+        Ok(Self {
+            linked: wit::PluginPre::new(linked).map_err(|_| NOT_A_STRATEGY)?,
+            deciding: if file_bytes < INTERPRETER_BYTES { DECIDING } else { INTERPRETING },
+        })
     }
 }
 
@@ -99,7 +108,7 @@ impl Sandbox {
     }
 
     pub fn describe(program: &Program, name: &str) -> Result<wit::Manifest, String> {
-        let context = Context::new(DECIDING, Log::new(name), State::default());
+        let context = Context::new(program.deciding, Log::new(name), State::default());
         let mut instance = Instance::new(program, context)?;
         instance.call(Call::default(), |guest, store| guest.call_describe(store))
     }
@@ -167,11 +176,12 @@ struct Instance {
 impl Instance {
     fn new(program: &Program, context: Context) -> Result<Self, String> {
         let budget = context.budget;
-        let mut store = Store::new(program.0.engine(), context);
+        let mut store = Store::new(program.linked.engine(), context);
         store.limiter(|context| context);
         store.set_hostcall_fuel(budget.transfer_bytes);
         store.set_max_component_handles(MAX_HANDLES);
-        let plugin = store.set_fuel(budget.fuel).and_then(|()| program.0.instantiate(&mut store));
+        let plugin =
+            store.set_fuel(budget.fuel).and_then(|()| program.linked.instantiate(&mut store));
         Ok(Self { plugin: plugin.map_err(|error| explain(&error, store.data()))?, store })
     }
 
@@ -208,6 +218,7 @@ fn explain(error: &wasmtime::Error, context: &Context) -> String {
             format!("it ran out of fuel ({} million a call)", context.budget.fuel / 1_000_000)
         }
         (Some(Trap::UnreachableCodeReached), Some(logged)) => format!("it trapped: {logged}"),
+        (Some(Trap::UnreachableCodeReached), None) => "it trapped; the log may say why".to_owned(),
         (Some(trap), _) => {
             format!("it trapped: {}", trap.to_string().trim_start_matches("wasm trap: "))
         }

@@ -53,11 +53,12 @@ fn a_new_rust_project_passes_its_tests_and_builds_outside_the_checkout() {
 #[test]
 fn a_new_python_project_builds_and_runs_and_wasi_gives_it_nothing() {
     const PROBE: &str = "
-import os, random, time
+import gc, os, random, time
 usual_start = Strategy.start
 def start(self, settings):
     assert time.time() == 0 and not os.path.exists('/') and 'PATH' not in os.environ
     print('printed', random.random() < 1)
+    gc.collect()  # fits in the fuel of one call
     return usual_start(self, settings)
 Strategy.start = start
 ";

@@ -4,20 +4,22 @@ use std::fmt;
 
 use super::scenarios::{self, Scenario};
 use crate::config::control::StrategyConfig;
-use crate::plugin::sandbox::{Budget, DECIDING, PLANNING, Usage};
+use crate::plugin::sandbox::{Budget, PLANNING, Usage};
 use crate::plugin::{Applied, Host, LoadError, Mode, Plugin, Proposal, Strategy, Target, vet};
 
-#[derive(Default)]
 pub struct Report {
     /// A scenario's name, and its last proposal or its fault.
     outcomes: Vec<(&'static str, Result<Proposal, String>)>,
+    budget: Budget,
     deciding: Usage,
     planning: Option<Usage>,
 }
 
 pub fn check(host: &Host, config: &StrategyConfig) -> Result<Report, LoadError> {
     let compiled = host.compile(config)?;
-    let mut report = Report::default();
+    let budget = compiled.program.deciding;
+    let mut report =
+        Report { outcomes: Vec::new(), budget, deciding: Usage::default(), planning: None };
     for scenario in scenarios::ALL {
         let mut plugin = host.start(&compiled, config, Mode::Replay)?;
         report.outcomes.push((scenario.name, run(&mut plugin, scenario)));
@@ -60,7 +62,7 @@ impl fmt::Display for Report {
                 Err(fault) => writeln!(f, "FAIL  {name:<30} {fault}")?,
             }
         }
-        writeln!(f, "\ndeciding: {}", against(self.deciding, DECIDING))?;
+        writeln!(f, "\ndeciding: {}", against(self.deciding, self.budget))?;
         self.planning.map_or(Ok(()), |usage| writeln!(f, "planning: {}", against(usage, PLANNING)))
     }
 }

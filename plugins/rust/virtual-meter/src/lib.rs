@@ -1,5 +1,5 @@
 //! Feeds the inverter a meter that does not exist: a sum of signals, with an offset.
-//! If any term is missing there is no value, and the host tells the inverter so.
+//! If any term is missing it gives no value, and the host feeds what it would without it.
 
 use wattloop_sdk::*;
 
