@@ -77,7 +77,9 @@ impl Data {
         }
         match table.present {
             [_, _, false, true] => {
-                return Err(Mistake(format!("{name} has `sell` but no column `buy`; add it")).into());
+                return Err(
+                    Mistake(format!("{name} has `sell` but no column `buy`; add it")).into()
+                );
             }
             [_, _, false, false] => data.take_site_prices(config)?,
             [_, _, true, has_sell] => {

@@ -26,14 +26,7 @@ impl Errand {
     pub fn new(job: Job, station: usize, now: Instant) -> Self {
         Self {
             urgency: matches!(job.asker, Asker::Client(_)).then_some(now + CLIENT_HANDICAP),
-            done: Done {
-                asker: job.asker,
-                device: job.device,
-                expires: job.expires,
-                read: Vec::new(),
-                raw: Vec::new(),
-                failure: None,
-            },
+            done: Done::of(&job),
             job,
             station,
             failures: 0,
@@ -92,8 +85,8 @@ impl Errand {
         if !self.finished {
             self.done.failure = Some(self.obstacle(station, now)?);
         }
-        let (read, raw) = (std::mem::take(&mut self.done.read), std::mem::take(&mut self.done.raw));
-        Some(Done { read, raw, failure: self.done.failure.take(), ..self.done })
+        self.done.shifts.clone_from(&station.terrain.shifts);
+        Some(std::mem::replace(&mut self.done, Done::of(&self.job)))
     }
 
     fn obstacle(&self, station: &Station, now: Instant) -> Option<Failure> {

@@ -51,7 +51,23 @@ pub struct Done {
     /// What was read. A signal that the device refuses is left out, and is no failure.
     pub read: Vec<Words>,
     pub raw: Vec<u16>,
+    /// By layout, where the device's probe told.
+    pub shifts: Vec<Option<i16>>,
     pub failure: Option<Failure>,
+}
+
+impl Done {
+    pub fn of(&Job { asker, device, expires, .. }: &Job) -> Self {
+        Self {
+            asker,
+            device,
+            expires,
+            read: Vec::new(),
+            raw: Vec::new(),
+            shifts: Vec::new(),
+            failure: None,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -74,6 +74,11 @@ impl Link {
         Self { protocol: Protocol::new(framing(bus)), line }
     }
 
+    /// Frees the port or the device's one client slot, ahead of opening it again.
+    pub fn close(&mut self) {
+        self.line.stream = Box::new(tokio::io::empty());
+    }
+
     /// After [`Fault::Disconnected`], drop the link at once: a replugged adapter only gets its
     /// old name back once the port is closed.
     pub async fn exchange(&mut self, exchange: &Exchange) -> Outcome {

@@ -137,17 +137,18 @@ impl Station {
             notices.push(self.event("device", Level::Warning, text));
         }
         self.resurvey =
-            (identity.objection.is_some() || survey.unknown_layout).then_some((now + wait, wait));
+            (identity.objection.is_some() || identity.is_anonymous || survey.unknown_layout)
+                .then_some((now + wait, wait));
         self.health.problem = identity.objection.clone();
         if self.identity.as_ref() == Some(&identity) {
             return;
         }
         if self.session == 0 || std::mem::take(&mut self.reported_offline.0) {
-            let known: Vec<_> =
-                [&identity.model, &identity.serial].into_iter().flatten().cloned().collect();
-            let known =
-                if known.is_empty() { String::new() } else { format!(" ({})", known.join(", ")) };
-            notices.push(self.event("device_online", Level::Info, format!("online{known}")));
+            notices.push(self.event(
+                "device_online",
+                Level::Info,
+                format!("online{}", identity.in_brackets()),
+            ));
         }
         if let Some(objection) = &identity.objection {
             notices.push(self.event("device", Level::Warning, objection));

@@ -14,6 +14,16 @@ pub struct Identity {
     pub objection: Option<String>,
     /// Its serial number is not the one in the site file, so it is not even logged.
     pub is_stranger: bool,
+    /// It should tell a serial number or a model, and tells neither.
+    pub is_anonymous: bool,
+}
+
+impl Identity {
+    /// " (model, serial number)", or nothing.
+    pub fn in_brackets(&self) -> String {
+        let known: Vec<_> = [&self.model, &self.serial].into_iter().flatten().cloned().collect();
+        if known.is_empty() { String::new() } else { format!(" ({})", known.join(", ")) }
+    }
 }
 
 pub struct Survey {
@@ -73,11 +83,10 @@ impl Survey {
             (None, Some((_, otherwise))) => {
                 Some(format!("it does not look like {}: {otherwise}", profile.name))
             }
-            (None, None) if rules.serial.is_some() && serial.is_none() => {
-                Some("it tells no serial number".to_owned())
-            }
             (None, None) => None,
         };
-        Identity { model: text(rules.model), objection, is_stranger: expected.is_some(), serial }
+        let model = text(rules.model).filter(|model| model != "0");
+        let is_anonymous = rules.serial.is_some() && serial.is_none() && model.is_none();
+        Identity { model, is_anonymous, objection, is_stranger: expected.is_some(), serial }
     }
 }

@@ -24,7 +24,7 @@ pub struct Terrain {
     profile: Arc<Profile>,
     max_registers: u32,
     max_gap: u32,
-    shifts: Vec<Option<i16>>,
+    pub shifts: Vec<Option<i16>>,
     spots: Vec<Spot>,
     /// The registers that are known to be readable, in order.
     documented: Vec<Extent>,
@@ -146,9 +146,17 @@ impl Terrain {
     }
 
     /// Whether this register and the one before it belong together.
-    pub fn is_inside_a_value(&self, table: Table, address: u32) -> bool {
+    fn is_inside_a_value(&self, table: Table, address: u32) -> bool {
         self.extents()
             .any(|(_, value)| value.table == table && value.start < address && address < value.end)
+    }
+
+    /// Whether a known value starts here or ends just before, and none spans the two registers.
+    pub fn is_between_values(&self, table: Table, address: u32) -> bool {
+        let borders = |value: Extent| {
+            value.table == table && (value.start == address || value.end == address)
+        };
+        self.extents().any(|(_, value)| borders(value)) && !self.is_inside_a_value(table, address)
     }
 
     pub fn answered(&mut self, block: &Block, now: Instant) {

@@ -16,11 +16,11 @@ use crate::config::units::Span;
 use crate::journal::{Reader, Row, Scan};
 use crate::output::write_line;
 
-const MEASUREMENTS: [&str; 5] = ["site", "device", "control", "bus", "event"];
+const MEASUREMENTS: [&str; 6] = ["site", "device", "control", "bus", "health", "event"];
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// site, device, control, bus or event; `all` for line protocol [default: site, or device
+    /// site, device, control, bus, health or event; `all` for line protocol [default: site, or device
     /// with --device]
     #[arg(long, value_name = "NAME")]
     measurement: Option<String>,

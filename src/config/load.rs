@@ -67,6 +67,7 @@ impl Config {
         let mut config = Self {
             name: file.site.name.unwrap_or_else(|| "home".to_owned()),
             timezone: timezone(file.site.timezone.as_deref(), &source)?,
+            names_timezone: file.site.timezone.is_some(),
             data_dir: folder.join(file.site.data_dir.unwrap_or_else(|| "data".into())),
             devices: devices(&file.device, &buses, &source, folder)?,
             buses,

@@ -45,6 +45,8 @@ pub struct Config {
     pub source: Source,
     pub name: String,
     pub timezone: chrono_tz::Tz,
+    /// Whether the zone was given, and is not just the default of UTC.
+    pub names_timezone: bool,
     pub data_dir: PathBuf,
     pub buses: Vec<BusConfig>,
     pub devices: Vec<DeviceConfig>,

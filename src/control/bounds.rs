@@ -37,7 +37,7 @@ pub fn both_ways(charge_w: f64, discharge_w: f64) -> Range {
 /// Closes a direction at the floor or ceiling, and reopens it only after the hysteresis.
 #[derive(Clone, Copy, Debug)]
 pub struct SocGate {
-    hysteresis_pct: f64,
+    pub hysteresis_pct: f64,
     at_floor: bool,
     at_ceiling: bool,
 }

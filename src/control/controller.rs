@@ -365,7 +365,7 @@ impl Controller {
     /// From now on, only gives the devices back. The feed goes on until that is done.
     pub fn release(&mut self, now: Stamp, out: &mut Actions) {
         self.store_report(out);
-        if self.mission == Mission::Control {
+        if self.mission != Mission::DryRun {
             self.mission = Mission::Release;
             self.steering.release();
             self.drive(now, out);

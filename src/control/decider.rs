@@ -81,6 +81,7 @@ pub struct Failed {
 pub struct Decider {
     pub slots: Vec<Slot>,
     pub limits: Limits,
+    pub last_inputs: Option<Inputs>,
     /// What strategies are told was applied, and where the ramp starts.
     applied: Option<(Applied, Option<f64>)>,
     ramp_w_per_s: Option<f64>,
@@ -128,6 +129,7 @@ impl Decider {
         Self {
             slots,
             limits,
+            last_inputs: None,
             applied: None,
             ramp_w_per_s: config
                 .control
@@ -139,6 +141,13 @@ impl Decider {
             ),
             balance: Balance::default(),
         }
+    }
+
+    /// Takes new limits, and keeps what it has seen.
+    pub fn relimit(&mut self, config: &Config) {
+        let new = Self::new(config, Vec::new(), self.limits.can_curtail);
+        (self.limits, self.ramp_w_per_s) = (new.limits, new.ramp_w_per_s);
+        self.gate.hysteresis_pct = new.gate.hysteresis_pct;
     }
 
     /// The last decision did not reach the inverter.
@@ -234,6 +243,7 @@ impl Decider {
                 agreement.add(&slot.name, &slot.proposal, self.balance);
             }
         }
+        self.last_inputs = Some(inputs);
         agreement
     }
 

@@ -125,7 +125,7 @@ impl Driver {
             pause_until: None,
             flight: None,
             profile,
-            record,
+            record: Record { device: device.name.clone(), ..record },
             budget,
             distrusts_mode,
         }
@@ -137,6 +137,9 @@ impl Driver {
             self.record.serial.clone().filter(|known| identity.serial.as_ref() != Some(known));
         self.objection = match (&identity.objection, known, &identity.serial) {
             (Some(objection), ..) => Some(objection.clone()),
+            _ if identity.is_anonymous => {
+                Some("it tells neither its serial number nor its model".to_owned())
+            }
             (None, Some(known), found) if self.pinned_serial.is_none() => {
                 let found = found.as_deref().unwrap_or("missing");
                 let text = format!(
@@ -149,7 +152,7 @@ impl Driver {
                 if known.is_some() {
                     // The old device's settings mean nothing to its replacement.
                     (self.record, self.owes_restore, self.disk.has_owner) =
-                        (Record::default(), false, false);
+                        (Record { device: self.name.clone(), ..Record::default() }, false, false);
                     self.guarded.clear();
                 }
                 if self.record.serial != *found {
@@ -165,6 +168,7 @@ impl Driver {
     }
 
     pub fn lost(&mut self) {
+        self.objection = None;
         (self.session, self.identified_at, self.look_due, self.is_new_session) =
             (None, None, None, true);
         (self.refusals, self.pause_until) = (0, None);

@@ -16,6 +16,8 @@ use serde::{Deserialize, Serialize};
 use crate::common::durable::sync_folder_of;
 
 pub const FILE_NAME: &str = "control.ledger";
+/// The key of the inverter that strategies command.
+pub const INVERTER: &str = "inverter";
 const MAGIC: &str = "wattloop-ledger";
 const VERSION: u64 = 1;
 const SLOT_BYTES: usize = 64 * 1024;
@@ -27,6 +29,7 @@ pub type Ledger = BTreeMap<String, Record>;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Record {
+    pub device: String,
     pub serial: Option<String>,
     /// Raw words by signal. Present from before the first write until they are restored.
     pub owner: Option<BTreeMap<String, Vec<u16>>>,
@@ -130,7 +133,12 @@ mod tests {
         let owner = Some([("work_mode".to_owned(), vec![mode])].into());
         [(
             "inverter".to_owned(),
-            Record { serial: Some("A1".to_owned()), owner, flash_writes: vec![7] },
+            Record {
+                device: "roof".to_owned(),
+                serial: Some("A1".to_owned()),
+                owner,
+                flash_writes: vec![7],
+            },
         )]
         .into()
     }
@@ -155,7 +163,7 @@ mod tests {
     #[test]
     fn format_1_opens_and_a_newer_one_is_refused() {
         let folder = tempfile::tempdir().unwrap();
-        let json = r#"{"inverter":{"serial":"A1","owner":{"work_mode":[258]},"flash_writes":[7]}}"#;
+        let json = r#"{"inverter":{"device":"roof","serial":"A1","owner":{"work_mode":[258]},"flash_writes":[7]}}"#;
         let slot = |version: u8| {
             format!(
                 "wattloop-ledger {version} 1 {} {}\n{json}",

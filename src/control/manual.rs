@@ -15,6 +15,25 @@ pub struct Manual {
     pub until: Instant,
 }
 
+pub fn check_override(
+    action: Action,
+    power_w: Option<f64>,
+    duration: Duration,
+) -> Result<(), String> {
+    match power_w {
+        _ if duration.is_zero() || duration > LONGEST => {
+            Err("an override needs a duration of up to 24 hours".to_owned())
+        }
+        Some(power_w) if action == Action::Hold && power_w != 0.0 => {
+            Err("holding takes no power".to_owned())
+        }
+        Some(power_w) if !(0.0..=1e7).contains(&power_w) => {
+            Err(format!("cannot {} at {power_w} W: give watts without a sign", action.verb()))
+        }
+        _ => Ok(()),
+    }
+}
+
 impl Manual {
     pub fn new(
         action: Action,
@@ -23,23 +42,13 @@ impl Manual {
         limits: &Limits,
         now: Instant,
     ) -> Result<Self, String> {
-        if duration.is_zero() || duration > LONGEST {
-            return Err("an override lasts more than no time, and at most 24 hours".to_owned());
-        }
+        check_override(action, power_w, duration)?;
         let most_w = match action {
             Action::Charge => limits.max_charge_w,
             Action::Discharge => limits.max_discharge_w,
             Action::Hold => 0.0,
         };
-        match power_w {
-            Some(power_w) if action == Action::Hold && power_w != 0.0 => {
-                Err("holding takes no power".to_owned())
-            }
-            Some(power_w) if !(0.0..=1e7).contains(&power_w) => {
-                Err(format!("{power_w} W is no power to {}: give it without a sign", action.verb()))
-            }
-            _ => Ok(Self { action, power_w: power_w.unwrap_or(most_w), until: now + duration }),
-        }
+        Ok(Self { action, power_w: power_w.unwrap_or(most_w), until: now + duration })
     }
 
     pub fn describe(&self) -> String {

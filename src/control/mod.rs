@@ -21,4 +21,5 @@ mod supervisor;
 pub use controller::{Actions, Controller, Mission, Save};
 pub use decider::{Decider, Decision, Failed, Plant, Situation};
 pub use demand::serves;
+pub use manual::check_override;
 pub use stack::Slot;

@@ -185,9 +185,13 @@ impl Controller {
             missed_cycles: self.missed_cycles,
             feed_gap_s: feed_gap.map(|gap| gap.as_secs_f64()),
             max_feed_gap_s: feed_gap.map(|gap| gap.max(self.gaps.longest).as_secs_f64()),
-            flash_writes: driver.record.flash_writes.len() as u32,
+            flash_writes: self.flash_writes() as u32,
             flash_budget: driver.budget as u32,
         }
+    }
+
+    pub fn flash_writes(&self) -> usize {
+        self.steering.inverter().record.flash_writes.len()
     }
 
     pub fn plan(&self) -> Option<(Name, std::sync::Arc<Plan>)> {

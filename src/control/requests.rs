@@ -5,7 +5,9 @@ use std::time::{Duration, Instant};
 use super::controller::Controller;
 use super::demand::serves;
 use super::manual::Manual;
+use super::stack::Slot;
 use crate::common::point::{Event, Level};
+use crate::config::Config;
 use crate::plugin::Need;
 use crate::status::Action;
 
@@ -40,9 +42,26 @@ impl Controller {
         self.manual.take().map(|_| tell("override", "the override was ended"))
     }
 
+    /// Ends a yield, and the wait after a fail-safe.
     pub fn resume(&mut self) -> Option<Event> {
+        self.supervisor.forgive();
         let had_yielded =
             self.steering.drivers().filter_map(|driver| driver.yielded.take()).count() > 0;
         had_yielded.then(|| tell("control_active", "the owner asked to take control again"))
+    }
+
+    pub fn reconfigure(&mut self, slots: Vec<Slot>, limits: Option<&Config>) {
+        self.decider.slots = slots;
+        self.supervisor.forgive();
+        let Some((config, control)) =
+            limits.and_then(|config| Some((config, config.control.as_ref()?)))
+        else {
+            return;
+        };
+        self.decider.relimit(config);
+        self.steering.deadband_w = control.deadband_w.0;
+        self.steering
+            .drivers()
+            .for_each(|driver| driver.budget = control.flash_writes_per_day.into());
     }
 }

@@ -28,7 +28,7 @@ impl Slot {
         }
     }
 
-    pub(super) fn ask(&mut self, inputs: &Inputs) {
+    pub fn ask(&mut self, inputs: &Inputs) {
         let answer = self.strategy.decide(inputs).map_err(|failure| failure.0);
         match answer.and_then(|proposal| vet(&proposal).map(|()| proposal)) {
             Ok(proposal) => (self.proposal, self.failure) = (proposal, None),

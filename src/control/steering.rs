@@ -7,7 +7,7 @@ use super::controller::{Actions, Save};
 use super::decider::Decision;
 use super::demand::{Demand, Inverter};
 use super::driver::{Driver, Goal};
-use super::ledger::{Ledger, Loaded};
+use super::ledger::{INVERTER, Ledger, Loaded};
 use super::order::Order;
 use super::senses::Senses;
 use crate::bus::{Asker, Job, Words};
@@ -30,7 +30,7 @@ pub struct Steering {
     /// Also holds the records of devices that have left the site file.
     ledger: Ledger,
     values: Arc<Mutex<Values>>,
-    deadband_w: f64,
+    pub deadband_w: f64,
 }
 
 struct Unit {
@@ -55,7 +55,7 @@ impl Steering {
         let unit = |(index, id): (usize, DeviceId)| {
             let device = &config.devices[id];
             let key =
-                if index == 0 { "inverter".to_owned() } else { format!("curtail/{}", device.name) };
+                if index == 0 { INVERTER.to_owned() } else { format!("curtail/{}", device.name) };
             let record = ledger.get(&key).cloned().unwrap_or_default();
             let driver =
                 Driver::new(id, device, record, settings.flash_writes_per_day.into(), was_damaged);

@@ -51,6 +51,11 @@ impl Supervisor {
         matches!(self.state, State::Active { .. })
     }
 
+    /// The owner has acted, so control resumes as soon as all is well.
+    pub fn forgive(&mut self) {
+        self.back_off = None;
+    }
+
     /// The time until control resumes, while it is only waiting for that.
     pub fn resumes_in(&self, now: Instant) -> Option<Duration> {
         let State::FailSafe { healthy_since: Some(since), .. } = self.state else { return None };

@@ -96,6 +96,21 @@ impl Site {
         }
     }
 
+    /// Stores the totals as they stand, at a stop.
+    pub fn record_totals(&self, at: Stamp, out: &mut Records) {
+        let signals = lock(&self.values)
+            .snapshot(at.mono)
+            .named()
+            .map(|(_, reading)| reading.map(|reading| reading.value));
+        let totals = fields(&self.total_names, self.energy.totals_kwh());
+        let fields: Vec<_> = fields(&self.signal_names, signals).chain(totals).collect();
+        out.points.extend((!fields.is_empty()).then(|| Point {
+            series: self.series.clone(),
+            at,
+            fields,
+        }));
+    }
+
     pub fn totals_kwh(&self) -> impl Iterator<Item = (&Name, Option<f64>)> {
         self.total_names.iter().zip(self.energy.totals_kwh())
     }
