@@ -10,7 +10,32 @@ macro_rules! embed {
 }
 
 pub const FILES: &[(&str, &str)] = embed! {
+    "api.js"
+    "calendar.js"
+    "chart/chart.js"
+    "chart/plot.js"
+    "chart/stored.js"
+    "dom.js"
+    "format.js"
+    "icons.svg"
     "index.html"
+    "loader.js"
+    "logo.svg"
+    "main.js"
+    "style/chart.css"
+    "style/frame.css"
+    "style/parts.css"
+    "style/views.css"
+    "views/control.js"
+    "views/devices.js"
+    "views/energy.js"
+    "views/events.js"
+    "views/flow.js"
+    "views/health.js"
+    "views/history.js"
+    "views/override.js"
+    "views/overview.js"
+    "views/plan.js"
 };
 
 pub async fn serve(method: Method, uri: Uri) -> Answer {
