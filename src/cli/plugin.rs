@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::ensure;
 
-use crate::common::source::Mistake;
+use crate::common::source::{Mistake, Source};
 use crate::config::Config;
 use crate::config::control::StrategyConfig;
 use crate::plugin::authoring::{self, Language};
@@ -65,17 +65,20 @@ pub fn run(config: &Path, args: Args) -> anyhow::Result<()> {
 }
 
 fn check(config: &Path, plugin: &str, params: Vec<(String, toml::Value)>) -> anyhow::Result<()> {
-    let (host, configured) = site(config)?;
+    let Site { host, source, strategies } = Site::read(config)?;
     let mut strategy = named(plugin)?;
     let identity = |strategy: &StrategyConfig| {
         let file = strategy.is_file().then(|| std::fs::canonicalize(&strategy.plugin).ok());
         file.flatten().unwrap_or_else(|| strategy.plugin.clone().into())
     };
-    if let Some(same) = configured.into_iter().find(|one| identity(one) == identity(&strategy)) {
-        strategy.params = same.params;
-    }
+    let configured = strategies.iter().position(|one| identity(one) == identity(&strategy));
+    strategy.params = configured.map(|index| strategies[index].params.clone()).unwrap_or_default();
+    let as_configured = configured.filter(|_| params.is_empty());
     strategy.params.extend(params);
-    let report = authoring::check(&host, &strategy).map_err(mistake)?;
+    let report = authoring::check(&host, &strategy).map_err(|error| match as_configured {
+        Some(index) => error.mistake(&source, index),
+        None => mistake(error),
+    })?;
     print(&report.to_string())?;
     ensure!(
         report.failures() == 0,
@@ -87,7 +90,7 @@ fn check(config: &Path, plugin: &str, params: Vec<(String, toml::Value)>) -> any
 }
 
 fn list(config: &Path, plugins: Vec<String>) -> anyhow::Result<()> {
-    let (host, configured) = site(config)?;
+    let Site { host, strategies: configured, .. } = Site::read(config)?;
     let mut strategies =
         plugins.iter().map(|plugin| named(plugin)).collect::<Result<Vec<_>, _>>()?;
     if strategies.is_empty() {
@@ -101,14 +104,20 @@ fn list(config: &Path, plugins: Vec<String>) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// A host with the site's cache, and the site's strategies.
-fn site(path: &Path) -> anyhow::Result<(Host, Vec<StrategyConfig>)> {
-    if !path.exists() {
-        return Ok((Host::new(None)?, Vec::new()));
+/// A host with the site's cache, and the site's strategies. Empty without a site file.
+struct Site {
+    host: Host,
+    source: Source,
+    strategies: Vec<StrategyConfig>,
+}
+
+impl Site {
+    fn read(path: &Path) -> anyhow::Result<Self> {
+        let config = path.exists().then(|| Config::load(path)).transpose()?;
+        let host = Host::new(config.as_ref().map(|config| config.data_dir.as_path()))?;
+        let (source, control) = config.map(|site| (site.source, site.control)).unwrap_or_default();
+        Ok(Self { host, source, strategies: control.unwrap_or_default().strategy })
     }
-    let config = Config::load(path)?;
-    let strategies = config.control.map(|control| control.strategy).unwrap_or_default();
-    Ok((Host::new(Some(&config.data_dir))?, strategies))
 }
 
 fn named(plugin: &str) -> Result<StrategyConfig, Mistake> {

@@ -120,6 +120,13 @@ fn every_built_in_strategy_is_listed_and_passes_the_check() {
 }
 
 #[test]
+fn check_points_at_a_wrong_parameter_in_the_site_file() {
+    let site = "[[control.strategy]]\nplugin = 'export-limit'\nparams = { max_export = 5 }";
+    let checked = Folder::with_site(site).run(&["plugin", "check", "export-limit"]);
+    checked.fails_with(2, &["wattloop.toml:3", "did you mean `max_export_w`?"]);
+}
+
+#[test]
 fn check_fails_a_strategy_that_misbehaves_and_says_how() {
     let (folder, plugin) = (Folder::with_site(""), fixture("misbehave.wasm"));
     let check = |way: &str| {
