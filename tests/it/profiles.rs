@@ -1,1 +1,8 @@
-//! Tests of the profiles.
+//! The built-in profiles, against raw words from the vendors' tables that pymodbus serves.
+
+mod aecc;
+mod bms;
+mod goodwe;
+mod meters;
+mod served;
+mod wattsonic;
