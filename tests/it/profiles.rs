@@ -4,5 +4,6 @@ mod aecc;
 mod bms;
 mod goodwe;
 mod meters;
+mod running;
 mod served;
 mod wattsonic;
