@@ -1,6 +1,6 @@
 //! Chapter 8 of GoodWe's protocol 1.5, and the frames that it prints.
 
-use std::io::{Read, Write};
+use std::io::{self, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::mpsc::{Receiver, Sender, channel};
 
@@ -140,7 +140,8 @@ fn mt_power_falls_back_to_16_bits_where_the_pair_is_not_filled() {
     }
 }
 
-/// Requests and their replies, from chapters 3 and 10 where the document prints them.
+/// Requests and their replies, from chapters 3 and 10 where the document prints them. It prints no
+/// reply to the last.
 const FRAMES: [(&str, &str); 5] = [
     ("01 03 00 00 00 01 84 0A", "01 03 02 0A F0 BE A0"),
     ("01 03 00 00 00 02 C4 0B", "01 03 04 0A F0 00 1E 79 D0"),
@@ -153,39 +154,42 @@ fn bytes(frame: &str) -> Vec<u8> {
     frame.split(' ').map(|byte| u8::from_str_radix(byte, 16).unwrap()).collect()
 }
 
-/// For requests that the document has no example of: every register reads 1, but for the
-/// reconnect time, which reads as 10.4 sets it.
-fn other_reply(request: &[u8]) -> Vec<u8> {
-    let low_byte = if request[2..4] == [0, 1] { 0x3C } else { 1 };
+/// For reads that the document has no example of: every register holds `word`.
+fn other_reply(request: &[u8], word: u8) -> Vec<u8> {
     let mut reply = vec![1, 3, 2 * request[5]];
-    reply.extend([0, low_byte].repeat(request[5].into()));
+    reply.extend([0, word].repeat(request[5].into()));
     reply.extend(crc::Crc::<u16>::new(&crc::CRC_16_MODBUS).checksum(&reply).to_le_bytes());
     reply
 }
 
-fn answer(mut line: TcpStream, requests: &Sender<Vec<u8>>) -> std::io::Result<()> {
+/// Until `is_set`, the settings read 1, so that writing the document's values is a change.
+fn answer(mut line: TcpStream, requests: &Sender<Vec<u8>>, mut is_set: bool) -> io::Result<()> {
     loop {
         let mut request = vec![0; 8];
         line.read_exact(&mut request)?;
         if request[1] == 0x10 {
             request.resize(9 + usize::from(request[6]), 0);
             line.read_exact(&mut request[8..])?;
+            is_set = true;
         }
-        let printed = FRAMES.iter().find(|(asked, _)| bytes(asked) == request);
-        let reply = printed.map_or_else(|| other_reply(&request), |(_, reply)| bytes(reply));
+        let reply = match FRAMES.iter().find(|(asked, _)| bytes(asked) == request) {
+            Some((_, printed)) if is_set || request[2] != 0 => bytes(printed),
+            _ if is_set && request[2..4] == [0, 1] => other_reply(&request, 60),
+            _ => other_reply(&request, 1),
+        };
         requests.send(request).ok();
         line.write_all(&reply)?;
     }
 }
 
 /// A site whose inverter speaks RTU over TCP, and the requests that reach it.
-fn scripted_inverter() -> (Folder, Receiver<Vec<u8>>) {
+fn scripted_inverter(is_set: bool) -> (Folder, Receiver<Vec<u8>>) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let bus = format!("rtu_over_tcp = \"{}\"", listener.local_addr().unwrap());
     let (sender, requests) = channel();
     std::thread::spawn(move || {
         for line in listener.incoming().flatten() {
-            answer(line, &sender).ok();
+            answer(line, &sender, is_set).ok();
         }
     });
     (Folder::with_site(&site_file(&bus, 1, "goodwe")), requests)
@@ -193,7 +197,7 @@ fn scripted_inverter() -> (Folder, Receiver<Vec<u8>>) {
 
 #[test]
 fn reads_are_the_documents_frames() {
-    let (folder, requests) = scripted_inverter();
+    let (folder, requests) = scripted_inverter(true);
     let read = |signals: &[&str], frame: usize| {
         let scan = Scan::new(folder.run(&[&["read", "it", "--json"], signals].concat()));
         let sent: Vec<_> = requests.try_iter().collect();
@@ -207,7 +211,7 @@ fn reads_are_the_documents_frames() {
 
 #[test]
 fn writes_are_the_documents_frames() {
-    let (folder, requests) = scripted_inverter();
+    let (folder, requests) = scripted_inverter(false);
     folder.run(&["write", "it", "pv_start_v", "280"]).success();
     folder.run(&["write", "it", "reconnect_s", "60", "--allow-protected"]).success();
     let writes: Vec<_> = requests.try_iter().filter(|request| request[1] != 3).collect();

@@ -12,7 +12,7 @@ const BATTERY: &str = "[battery]\ncapacity_kwh = 10\nmax_charge_w = 5000\nmax_di
 const METER: &str = "[device.meter]\nbus = \"main\"\nunit = 2\nprofile = \"eastron-sdm630\"\n";
 const BMS: &str = "[device.bms]\nbus = \"main\"\nunit = 3\nprofile = \"pylontech-hv\"\n";
 
-/// Without the BMS codes and inverter faults that the rows for reading have.
+/// Without the inverter faults that the rows for reading have.
 fn healthy(rows: String) -> String {
     rows + "10112: 0 0 0 0\n10120: 0 0\n18000: 0 0\n"
 }
@@ -174,4 +174,17 @@ fn aecc_charges_from_the_mains_by_a_current_cap() {
     // 2840 W at 56.8 V is 50 A.
     wait_for_write(&inverter, 0xA031, &[500]);
     wait_for_write(&inverter, 0xA03F, &[0]);
+}
+
+#[test]
+fn goodwe_is_curtailed_in_percent_and_released_at_100() {
+    let rows = goodwe::basic() + "0x0220: 0 0";
+    let units = [(1, "holding", &*rows), (2, "input", SDM630)];
+    let Some(inverter) = Served::start("goodwe", &units) else { return };
+    let control = "[control]\ninverter = \"it\"\nmeter = \"meter\"\n[[control.strategy]]\nplugin = \"export-limit\"\n";
+    let mut daemon = run(&inverter, "goodwe", &["rated_w = 50000\n", METER, control].concat());
+    // 40 kW less the 750 W of export is 78.5 % of the rating.
+    wait_for_write(&inverter, 0x0100, &[78]);
+    assert!(daemon.stop(Signal::TERM).success());
+    assert_eq!(inverter.writes().last(), Some(&(0x0100, vec![100])));
 }

@@ -98,6 +98,12 @@ impl Served {
         self.folder.write("wattloop.toml", site_file(&bus, 1, profile) + more);
     }
 
+    /// What `init` says of unit 1.
+    pub fn init(&self) -> String {
+        let address = format!("127.0.0.1:{}", self.port);
+        self.folder.run(&["init", "--force", "--tcp", &address, "--unit", "1"]).success()
+    }
+
     pub fn read(&self, signals: &[&str]) -> Scan {
         Scan::new(self.folder.run(&[&["read", "it", "--json"], signals].concat()))
     }
