@@ -10,6 +10,7 @@
 //!
 //! `docs/journal.md` describes the files and what each kind of failure can lose.
 
+mod batch;
 mod chunk;
 mod clock;
 mod codec;
@@ -41,6 +42,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
+use self::batch::{Batch, EventTimes};
 use self::chunk::{HOUR_US, Tier};
 pub use self::codec::Row;
 pub use self::feed::{Feed, Lane, Taken};
@@ -52,7 +54,7 @@ pub use self::reader::{Bucket, Reader, Record, Scan, StoredEvent};
 pub use self::recorder::{Alarm, Recorder};
 use self::shared::Shared;
 use self::store::Store;
-use self::writer::{Batch, EventTimes, Writer};
+use self::writer::Writer;
 use crate::common::lock;
 use crate::common::point::Point;
 use crate::config::journal::JournalConfig;

@@ -4,79 +4,24 @@
 //! cannot widen what a kill loses. What the disk refuses stays in memory, where the outputs still
 //! find it, and is written when the disk takes it again.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use super::Position;
+use super::batch::{Batch, EventTimes};
 use super::clock::{Change, Dater, STEP_US};
-use super::codec::Encoder;
 use super::shared::Shared;
 use super::tail::{self, Appender, Tail};
 use crate::common::clock::utc;
 use crate::common::lock;
-use crate::common::point::{Event, Level, Point};
+use crate::common::point::{Event, Level};
 
 pub const PERIOD: Duration = Duration::from_millis(250);
-const MAX_TAIL_VALUES: u64 = 250_000;
-const MAX_TAIL_BYTES: usize = 1 << 20;
 const MAX_TAIL_AGE: Duration = Duration::from_mins(30);
-/// About six hours of a usual site. It is in memory twice.
+/// About three hours of a usual site. It is in memory twice.
 const MAX_UNWRITTEN_BYTES: usize = 2 << 20;
-const REMEMBERED_EVENTS: usize = 4096;
-
-/// Encodes the points of one tail.
-#[derive(Default)]
-pub struct Batch {
-    encoder: Encoder,
-    taken_values: u64,
-    taken_bytes: usize,
-}
-
-impl Batch {
-    pub fn push(&mut self, point: &Point, time_us: i64) {
-        if !point.fields.is_empty() {
-            let fields = point.fields.iter().map(|(name, value)| (name, value));
-            self.encoder.push(&point.series, time_us, self.values(), fields);
-        }
-    }
-
-    pub fn values(&self) -> u64 {
-        self.encoder.next_offset()
-    }
-
-    pub fn is_full(&self) -> bool {
-        self.values() >= MAX_TAIL_VALUES
-            || self.taken_bytes + self.encoder.size_bytes() >= MAX_TAIL_BYTES
-    }
-
-    fn take(&mut self) -> Option<(Vec<u8>, u64)> {
-        let values =
-            self.values() - std::mem::replace(&mut self.taken_values, self.encoder.next_offset());
-        let piece = (values > 0).then(|| self.encoder.take())?;
-        self.taken_bytes += piece.len();
-        Some((piece, values))
-    }
-}
-
-/// InfluxDB keeps one point for each series and time, so no two events get the same one.
-#[derive(Default)]
-pub struct EventTimes(BTreeSet<i64>);
-
-impl EventTimes {
-    pub fn distinct(&mut self, point: &Point, mut time_us: i64) -> i64 {
-        if point.series.measurement == "event" {
-            if self.0.len() >= REMEMBERED_EVENTS {
-                self.0.pop_first();
-            }
-            while !self.0.insert(time_us) {
-                time_us += 1;
-            }
-        }
-        time_us
-    }
-}
 
 pub struct Writer {
     shared: Arc<Shared>,

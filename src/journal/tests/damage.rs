@@ -156,3 +156,26 @@ fn while_writes_fail_outputs_go_on_and_the_points_are_stored_afterwards() {
     rig.journal.flush();
     assert_eq!((delivered.len(), rig.stored(), rig.problem()), (3, delivered, String::new()));
 }
+
+#[test]
+fn a_disk_that_fails_for_long_costs_the_oldest_points_and_not_the_memory() {
+    let (rig, mut random) = (Rig::new(), fastrand::Rng::with_seed(2));
+    let folder = folder_in(rig.dir.path());
+    rig.settle();
+    fs::rename(&folder, rig.dir.path().join("away")).unwrap();
+    fs::write(&folder, "in the way").unwrap();
+    let mut notes = Vec::new();
+    for n in 0..40 {
+        let note: String = std::iter::repeat_with(|| random.alphabetic()).take(100_000).collect();
+        notes.push(Point { fields: vec![("note".into(), Value::text(&note))], ..point(n, &[]) });
+        rig.machine.pass(1800);
+        rig.journal.flush();
+        rig.journal.recorder().record(notes[n as usize].clone());
+    }
+    rig.journal.flush();
+    fs::remove_file(&folder).unwrap();
+    rig.settle();
+    let kept = rig.stored();
+    assert!((15..=21).contains(&kept.len()) && records(&notes).ends_with(&kept));
+    assert!(rig.journal.status().lost_values >= (40 - kept.len()) as u64);
+}
