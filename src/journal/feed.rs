@@ -26,7 +26,6 @@ pub struct Feed {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Progress {
-    pub backlog_values: u64,
     pub delivered_values: u64,
     pub lost_values: u64,
 }
@@ -68,9 +67,12 @@ impl Feed {
         self.with_cursor(|cursor| cursor.owed(range).next())
     }
 
+    pub fn owed_values(&self, range: Range<Position>) -> u64 {
+        self.with_cursor(|cursor| cursor.owed_values(range))
+    }
+
     pub fn progress(&self) -> Progress {
         self.with_cursor(|cursor| Progress {
-            backlog_values: cursor.owed_values(0..self.end()),
             delivered_values: cursor.delivered_values,
             lost_values: cursor.lost_values,
         })

@@ -6,13 +6,14 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::ops::Range;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::parcel::{Courier, Parcel, Refusals};
+use crate::common::lock;
 use crate::journal::{Alarm, Feed, Lane, Position};
 
 const ROUND: Duration = Duration::from_secs(1);
@@ -21,16 +22,26 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(15);
 const LAST_CALL: Duration = Duration::from_secs(2);
 const MAX_SET_ASIDE_BYTES: u64 = 1 << 20;
 
-pub struct Alarms {
+/// What the status shows of an output.
+pub struct Health {
     pub connection: Alarm,
     pub loss: Alarm,
+    /// When the last good round ended, and the position that it went up to.
+    pub last_round: Mutex<Option<(Instant, Position)>>,
+}
+
+impl Health {
+    /// While rounds go well, what has come since the last one is no backlog.
+    pub fn due_until(&self) -> Option<Position> {
+        lock(&self.last_round).filter(|(at, _)| at.elapsed() < 3 * ROUND).map(|(_, end)| end)
+    }
 }
 
 pub struct Delivery {
     pub site: String,
     pub feed: Feed,
     pub courier: Courier,
-    pub alarms: Arc<Alarms>,
+    pub health: Arc<Health>,
     pub set_aside: PathBuf,
     /// What arrived from here on has not been tried yet.
     pub untried: Position,
@@ -60,7 +71,7 @@ impl Delivery {
                     if has_more { began } else { began + ROUND }
                 }
                 Err(problem) => {
-                    self.alarms.connection.raise(problem);
+                    self.health.connection.raise(problem);
                     // Spread out, so that a fleet does not return to its server all at once.
                     let wait = pause.mul_f64(1.0 - fastrand::f64() / 4.0);
                     pause = LONGEST_PAUSE.min(pause * 2);
@@ -91,6 +102,7 @@ impl Delivery {
         if !has_more {
             *backlog = Lane::default();
         }
+        *lock(&self.health.last_round) = Some((Instant::now(), end));
         Ok(is_behind || has_more)
     }
 
@@ -120,7 +132,7 @@ impl Delivery {
     }
 
     fn report(&self, parcel: &Parcel, refusals: &Refusals, missing_values: u64) {
-        let Alarms { connection, loss } = &*self.alarms;
+        let Health { connection, loss, .. } = &*self.health;
         if parcel.size_bytes() > 0 {
             connection.clear(&format!("delivering to {} again", self.courier.client.address()));
         }

@@ -19,7 +19,7 @@ use tokio::runtime::{self, Runtime};
 use tokio::sync::watch;
 
 use self::client::Client;
-use self::delivery::{Alarms, Delivery};
+use self::delivery::{Delivery, Health};
 pub use self::line::write_line;
 use self::parcel::Courier;
 use self::policy::{Verdict, judge};
@@ -35,7 +35,7 @@ const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The running outputs. Dropping them stops them.
 pub struct Outputs {
-    outputs: Vec<(String, Feed, Arc<Alarms>)>,
+    outputs: Vec<(String, Feed, Arc<Health>)>,
     running: Mutex<Option<Running>>,
 }
 
@@ -64,20 +64,24 @@ fn start_named(
     let (mut outputs, mut threads) = (Vec::new(), Vec::new());
     for ((name, client), feed) in configs.keys().zip(clients).zip(feeds) {
         let alarm = |kind| Alarm::new(&journal.recorder(), kind, &format!("influx.{name}"));
-        let alarms = Arc::new(Alarms { connection: alarm("output"), loss: alarm("data_lost") });
+        let health = Arc::new(Health {
+            connection: alarm("output"),
+            loss: alarm("data_lost"),
+            last_round: Mutex::default(),
+        });
         let delivery = Delivery {
             site: site.to_owned(),
             untried: feed.end(),
             feed: feed.clone(),
             courier: Courier::new(client),
-            alarms: alarms.clone(),
+            health: health.clone(),
             set_aside: data_dir.join("refused.lp"),
         };
         match spawn(delivery, stopped.clone()) {
             Ok(thread) => threads.push(thread),
-            Err(error) => alarms.connection.raise(format!("cannot start: {error}")),
+            Err(error) => health.connection.raise(format!("cannot start: {error}")),
         }
-        outputs.push((name.clone(), feed, alarms));
+        outputs.push((name.clone(), feed, health));
     }
     Ok(Outputs { outputs, running: Mutex::new(Some(Running { stop, threads })) })
 }
@@ -95,7 +99,7 @@ fn spawn(delivery: Delivery, stop: watch::Receiver<()>) -> std::io::Result<JoinH
                 // A name look-up that hangs must not hold up the exit.
                 runtime.shutdown_background();
             }
-            Err(error) => delivery.alarms.connection.raise(format!("cannot start: {error}")),
+            Err(error) => delivery.health.connection.raise(format!("cannot start: {error}")),
         }
     })
 }
@@ -103,14 +107,14 @@ fn spawn(delivery: Delivery, stop: watch::Receiver<()>) -> std::io::Result<JoinH
 impl Outputs {
     /// Never waits for a disk or a server. The counts of values last across restarts.
     pub fn status(&self) -> Vec<OutputStatus> {
-        let status = |(name, feed, alarms): &(String, Feed, Arc<Alarms>)| {
+        let status = |(name, feed, health): &(String, Feed, Arc<Health>)| {
             let progress = feed.progress();
             OutputStatus {
                 name: name.clone(),
-                backlog_values: progress.backlog_values,
+                backlog_values: feed.owed_values(0..health.due_until().unwrap_or(feed.end())),
                 delivered_values: progress.delivered_values,
                 lost_values: progress.lost_values,
-                problem: alarms.connection.text().or_else(|| alarms.loss.text()),
+                problem: health.connection.text().or_else(|| health.loss.text()),
             }
         };
         self.outputs.iter().map(status).collect()

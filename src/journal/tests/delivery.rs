@@ -28,7 +28,7 @@ fn a_feed_gives_each_point_once_in_order_of_arrival_across_seals_and_restarts() 
     assert_eq!(found, records(&points));
     let progress = feed.progress();
     assert_eq!(progress.delivered_values, 100 * SIGNALS);
-    assert_eq!((progress.backlog_values, progress.lost_values), (0, 0));
+    assert_eq!((feed.owed_values(0..feed.end()), progress.lost_values), (0, 0));
 }
 
 #[test]
@@ -38,7 +38,7 @@ fn a_new_output_gets_the_history_unless_it_declines() {
     rig.record(1);
     let feeds = rig.journal.feeds(&[("all", true), ("new", false)]);
     rig.record(2);
-    assert_eq!(feeds[0].progress().backlog_values, 3);
+    assert_eq!(feeds[0].owed_values(0..feeds[0].end()), 3);
     assert_eq!(drain(&feeds[0], &mut Lane::default(), 9), rig.stored());
     assert_eq!(drain(&feeds[1], &mut Lane::default(), 9), rig.stored()[2..]);
 }

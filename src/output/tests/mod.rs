@@ -164,6 +164,18 @@ fn a_server_that_never_answers_holds_up_neither_another_nor_the_stop() {
 }
 
 #[test]
+fn an_output_that_keeps_up_shows_no_backlog() {
+    let mock = Mock::new(accept);
+    let (rig, outputs) = sending(&mock, 1);
+    let mut count = 1;
+    wait_until("no backlog just after a new point", || {
+        add(&rig, count..count + 1);
+        count += 1;
+        outputs.status()[0].backlog_values == 0 && mock.stored().len() < count as usize
+    });
+}
+
+#[test]
 fn a_probe_names_the_cause() {
     let probed = |status, text: &'static str| {
         let mock = Mock::new(move |_| (status, text.into()));
