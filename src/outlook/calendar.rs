@@ -5,6 +5,8 @@ use chrono_tz::Tz;
 
 use super::DAY_S;
 
+pub const SATURDAY: usize = 5;
+
 #[derive(Clone, Copy, Debug)]
 pub struct Calendar(pub Tz);
 
@@ -28,5 +30,5 @@ pub fn weekday(local_s: i64) -> usize {
 }
 
 pub fn is_weekend(local_s: i64) -> bool {
-    weekday(local_s) >= 5
+    weekday(local_s) >= SATURDAY
 }

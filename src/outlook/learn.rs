@@ -6,14 +6,14 @@
 
 use std::collections::BTreeMap;
 
-use super::calendar::{Calendar, is_weekend};
+use super::calendar::{Calendar, SATURDAY, weekday};
 use super::{DAY_S, HORIZON_S};
 use crate::plugin::ForecastSlot;
 
 pub const SLOT_S: i64 = 1800;
-pub const MEMORY_S: i64 = DAYS as i64 * DAY_S;
-const DAYS: usize = 56;
-const SLOTS_A_DAY: usize = (DAY_S / SLOT_S) as usize;
+pub const MEMORY_S: i64 = DAYS * DAY_S;
+const DAYS: i64 = 56;
+const SLOTS_A_DAY: i64 = DAY_S / SLOT_S;
 const SCENARIOS: usize = 14;
 /// How much of the recent level of load, and of PV, is left after one more slot.
 const LOAD_MEMORY: f64 = 0.97;
@@ -51,29 +51,29 @@ impl History {
         calendar: Calendar,
         weather_pv_w: impl Fn(i64, i64) -> Option<f64>,
     ) -> Vec<ForecastSlot> {
-        let Some([load, pv]) = self.traces(start / SLOT_S) else { return Vec::new() };
-        let days = 1..=(load.values.len() / SLOTS_A_DAY).min(DAYS) as i64;
-        // PV follows the sun, and load the wall clock.
+        let Some([load, pv]) = self.traces(start / SLOT_S, calendar) else { return Vec::new() };
+        let days = (pv.values.len() as i64 / SLOTS_A_DAY).min(DAYS);
         let local_s = calendar.local_s(start);
-        let by_sun: Vec<i64> = days.clone().map(|day| day * DAY_S / SLOT_S).collect();
-        let by_clock = |day| (start - calendar.unix_s(local_s - day * DAY_S)) / SLOT_S;
-        let by_clock: Vec<i64> = days.clone().map(by_clock).collect();
-        let like_today = |values: &mut [f64], local_s: i64| {
-            let kind = |day: i64| f64::from(u8::from(is_weekend(local_s - day * DAY_S)));
-            move_towards(values, &days.clone().map(kind).collect::<Vec<_>>(), kind(0), f64::MIN);
-        };
-        let mut recent_load = load.recent_on(&by_clock);
-        like_today(&mut recent_load, local_s);
-        let recent_pv = pv.recent_on(&by_sun);
-        let daylight = mean(&pv.days_at(-1, &by_sun)) > DARK * pv.mean;
+        let kinds_of_day = [0, 1, 2, 3, 4, 5, 6].map(|weekday| {
+            let kind =
+                |ago: i64| f64::from(u8::from((weekday - ago).rem_euclid(7) >= SATURDAY as i64));
+            Sign::new((1..=days).map(kind).collect(), kind(0), f64::MIN)
+        });
+        let mut recent_load = load.recent_on(days);
+        kinds_of_day[weekday(local_s)].move_to_today(&mut recent_load);
+        let recent_load = Sign::new(recent_load, load.recent_now(), 0.0);
+        let recent_pv = Sign::new(pv.recent_on(days), pv.recent_now(), 0.0);
+        let daylight = mean(&pv.days_at(-1, days)) > DARK * pv.mean;
 
         let slot = |lead: i64| {
             let (start, end) = (start + lead * SLOT_S, start + (lead + 1) * SLOT_S);
-            let (mut load_w, mut pv_w) = (load.days_at(lead, &by_clock), pv.days_at(lead, &by_sun));
-            like_today(&mut load_w, calendar.local_s(start));
-            move_towards(&mut load_w, &recent_load, load.recent_now(), 0.0);
+            let then_s = calendar.local_s(start);
+            let mut load_w = load.days_at((then_s - local_s) / SLOT_S, days);
+            let mut pv_w = pv.days_at(lead, days);
+            kinds_of_day[weekday(then_s)].move_to_today(&mut load_w);
+            recent_load.move_to_today(&mut load_w);
             if daylight {
-                move_towards(&mut pv_w, &recent_pv, pv.recent_now(), 0.0);
+                recent_pv.move_to_today(&mut pv_w);
             }
             if let Some(expected_w) = weather_pv_w(start, end) {
                 centre_on(&mut pv_w, expected_w);
@@ -84,18 +84,23 @@ impl History {
         merge_alike((0..HORIZON_S / SLOT_S).map(slot).collect())
     }
 
-    fn traces(&self, now: i64) -> Option<[Trace; 2]> {
+    /// Load follows the wall clock, and PV the sun.
+    fn traces(&self, now: i64, calendar: Calendar) -> Option<[Trace; 2]> {
         let past = || self.slots.range(now - (MEMORY_S + DAY_S) / SLOT_S..now);
         let first = *past().next()?.0;
-        if now - first < SLOTS_A_DAY as i64 || past().count() < SLOTS_A_DAY / 2 {
+        if now - first < SLOTS_A_DAY || past().nth(SLOTS_A_DAY as usize / 2).is_none() {
             return None;
         }
-        let mut watts = [(); 2].map(|()| vec![None; (now - first) as usize]);
-        for (slot, [seen_s, load, pv]) in past() {
-            watts[0][(slot - first) as usize] = Some(load / seen_s);
-            watts[1][(slot - first) as usize] = Some(pv.max(0.0) / seen_s);
+        let first_local_s = calendar.local_s(first * SLOT_S);
+        let by_clock = |slot: i64| (calendar.local_s(slot * SLOT_S) - first_local_s) / SLOT_S;
+        let mut load = vec![None; by_clock(now).max(0) as usize];
+        let mut pv = vec![None; (now - first) as usize];
+        for (&slot, [seen_s, load_j, pv_j]) in past() {
+            pv[(slot - first) as usize] = Some(pv_j.max(0.0) / seen_s);
+            if let Some(load_w) = load.get_mut(by_clock(slot) as usize) {
+                *load_w = Some(load_j / seen_s);
+            }
         }
-        let [load, pv] = watts;
         Some([Trace::new(load, LOAD_MEMORY, true), Trace::new(pv, PV_MEMORY, false)])
     }
 }
@@ -121,22 +126,23 @@ impl Trace {
         Self { recent: values.iter().scan(unseen, smooth).collect(), values, mean, unseen }
     }
 
-    fn index(&self, lead: i64, ago: i64) -> Option<usize> {
-        usize::try_from(self.values.len() as i64 + lead - ago).ok()
+    fn index(&self, lead: i64, days_ago: i64) -> Option<usize> {
+        usize::try_from(self.values.len() as i64 + lead - days_ago * SLOTS_A_DAY).ok()
     }
 
-    /// The value `lead` slots ahead, as it was each of `ago` slots earlier. Gaps get the mean.
-    fn days_at(&self, lead: i64, ago: &[i64]) -> Vec<f64> {
-        let value = |ago: &i64| *self.values.get(self.index(lead, *ago)?)?;
-        let values: Vec<_> = ago.iter().map(value).collect();
+    /// The value `lead` slots ahead, as it was on each of the last `days`. A gap gets the value
+    /// of a week before it, or else the mean.
+    fn days_at(&self, lead: i64, days: i64) -> Vec<f64> {
+        let value = |ago: i64| *self.values.get(self.index(lead, ago)?)?;
+        let values: Vec<_> = (1..=days).map(|ago| value(ago).or_else(|| value(ago + 7))).collect();
         // With one day of history, the second day ahead repeats the first.
-        let usual = mean_of_known(&values).or_else(|| value(&(2 * SLOTS_A_DAY as i64)));
+        let usual = mean_of_known(&values).or_else(|| value(2));
         values.iter().map(|value| value.or(usual).unwrap_or(self.unseen)).collect()
     }
 
-    fn recent_on(&self, ago: &[i64]) -> Vec<f64> {
-        ago.iter()
-            .map(|ago| self.index(-1, *ago).map_or(self.unseen, |at| self.recent[at]))
+    fn recent_on(&self, days: i64) -> Vec<f64> {
+        (1..=days)
+            .map(|ago| self.index(-1, ago).map_or(self.unseen, |at| self.recent[at]))
             .collect()
     }
 
@@ -154,23 +160,39 @@ fn mean_of_known(values: &[Option<f64>]) -> Option<f64> {
     (count > 0.0).then(|| sum / count)
 }
 
-/// Makes each day's value what it would have been had that day's `sign` been `today`. The slope is
-/// fitted over the days, shrunk by its uncertainty, and never used beyond what was seen.
-fn move_towards(values: &mut [f64], signs: &[f64], today: f64, least_slope: f64) {
-    let (mean_value, mean_sign) = (mean(values), mean(signs));
-    let (mut xx, mut xy, mut yy) = (1e-9, 0.0, 1e-9);
-    let (mut lowest, mut highest, mut floor) = (f64::MAX, f64::MIN, 0.0_f64);
-    for (value, sign) in values.iter().zip(signs) {
-        let (x, y) = (sign - mean_sign, value - mean_value);
-        (xx, xy, yy) = (xx + x * x, xy + x * y, yy + y * y);
-        (lowest, highest, floor) = (lowest.min(*sign), highest.max(*sign), floor.min(*value));
+/// Something known of each past day and of today that may foretell a value.
+struct Sign {
+    /// As distances from the days' mean. Today's is kept within what was seen.
+    days: Vec<f64>,
+    today: f64,
+    sum_of_squares: f64,
+    least_slope: f64,
+}
+
+impl Sign {
+    fn new(days: Vec<f64>, today: f64, least_slope: f64) -> Self {
+        let lowest = days.iter().copied().fold(f64::MAX, f64::min);
+        let highest = days.iter().copied().fold(f64::MIN, f64::max);
+        let usual = mean(&days);
+        let days: Vec<f64> = days.iter().map(|day| day - usual).collect();
+        let sum_of_squares = days.iter().map(|day| day * day).sum::<f64>() + 1e-9;
+        Self { days, today: today.max(lowest).min(highest) - usual, sum_of_squares, least_slope }
     }
-    let explained = xy * xy / (xx * yy);
-    let t_squared = explained * values.len().saturating_sub(2) as f64 / (1.0 - explained).max(1e-6);
-    let slope = (xy / xx * t_squared / (t_squared + DOUBT)).max(least_slope);
-    let today = today.max(lowest).min(highest);
-    for (value, sign) in values.iter_mut().zip(signs) {
-        *value = (*value + slope * (today - sign)).max(floor);
+
+    /// Makes each day's value what it would have been with today's sign. The slope is fitted over
+    /// the days and shrunk by its uncertainty. No value is made negative.
+    fn move_to_today(&self, values: &mut [f64]) {
+        let (usual, xx) = (mean(values), self.sum_of_squares);
+        let (mut xy, mut yy) = (0.0, 1e-9);
+        for (value, x) in values.iter().zip(&self.days) {
+            (xy, yy) = (xy + x * (value - usual), yy + (value - usual) * (value - usual));
+        }
+        let (explained, freedom) = (xy * xy / (xx * yy), values.len().saturating_sub(2) as f64);
+        let t_squared = explained * freedom / (1.0 - explained).max(1e-6);
+        let slope = (xy / xx * t_squared / (t_squared + DOUBT)).max(self.least_slope);
+        for (value, x) in values.iter_mut().zip(&self.days) {
+            *value = (*value + slope * (self.today - x)).max(value.min(0.0));
+        }
     }
 }
 
@@ -185,7 +207,8 @@ fn centre_on(pv_w: &mut [f64], expected_w: f64) {
 /// Ranks the days by their net load over the next 24 hours, and averages equal shares of them.
 fn merge_alike(mut slots: Vec<ForecastSlot>) -> Vec<ForecastSlot> {
     let days = slots[0].net_samples_w.len();
-    let total = |day: usize| slots[..SLOTS_A_DAY].iter().map(|slot| slot.net_samples_w[day]).sum();
+    let total =
+        |day: usize| slots[..SLOTS_A_DAY as usize].iter().map(|slot| slot.net_samples_w[day]).sum();
     let mut ranked: Vec<(f64, usize)> = (0..days).map(|day| (total(day), day)).collect();
     ranked.sort_by(|a, b| a.0.total_cmp(&b.0));
     let scenarios = days.min(SCENARIOS);

@@ -191,7 +191,7 @@ fn a_spreadsheet_s_file_is_priced_by_the_site_file_and_its_gap_is_reported() {
 fn persistent_writes_are_counted_for_the_site_s_inverter() {
     let writes = |profile: &str| {
         let devices = format!(
-            "[bus.main]\ntcp = '127.0.0.1:1'\n[device.inverter]\nbus = 'main'\nprofile = '{profile}'\n[control]\ninverter = 'inverter'\n[[control.strategy]]\nplugin = 'self-consumption'"
+            "[bus.main]\ntcp = '127.0.0.1:1'\n[device.inverter]\nbus = 'main'\nprofile = '{profile}'\nrated_w = 10000\n[control]\ninverter = 'inverter'\n[[control.strategy]]\nplugin = 'self-consumption'"
         );
         let short = backtest(&site(&devices, &csv(2, 3600, sunny_then_dark)), "--start-soc 0");
         let long = backtest(&site(&devices, &csv(3, 3600, sunny_then_dark)), "--start-soc 0");

@@ -143,11 +143,28 @@ fn parse<const N: usize>(
         return Err(Flaw::new(second.1, cause).or_pass("--timezone"));
     }
     stamped.dedup_by_key(|(time_us, ..)| *time_us / 1_000_000);
+    let is_blank = |index: &usize| {
+        let is_missing = |line: &Line<N>| number::read(&line.cells[*index], decimal) == Ok(None);
+        header.places[*index].is_some() && !lines.is_empty() && lines.iter().all(is_missing)
+    };
+    if let Some(name) = (0..N).find(is_blank).map(|index| columns[index].name) {
+        let cause = format!("the column {name} has no values; fill it");
+        return Err(Flaw::new(header.line, cause).or_pass(format!("--column {name}=none")));
+    }
     if stamped.len() < 2 {
         let cause =
             "at least two complete rows must follow this header, since a row holds until the next";
         return Err(Flaw::new(header.line, cause));
     }
+    let (rows, gaps) = rows(stamped, &header);
+    Ok(Table { rows, present: header.places.map(|place| place.is_some()), gaps, incomplete_lines })
+}
+
+/// From the time, line and values of each, in order.
+fn rows<const N: usize>(
+    stamped: Vec<(i64, usize, [f64; N])>,
+    header: &Header<N>,
+) -> (Vec<Row<N>>, Vec<Gap>) {
     let starts: Vec<i64> = stamped.iter().map(|(time_us, ..)| time_us / 1_000_000).collect();
     let (spans, gaps) = ends(&starts);
     let mut rows = Vec::with_capacity(starts.len());
@@ -159,7 +176,7 @@ fn parse<const N: usize>(
         }
         rows.push(Row { start, end, values });
     }
-    Ok(Table { rows, present: header.places.map(|place| place.is_some()), gaps, incomplete_lines })
+    (rows, gaps)
 }
 
 /// `None` if one is missing.

@@ -69,6 +69,8 @@ fn what_is_ambiguous_or_wrong_is_refused_with_its_line() {
         ("time,load_w,buy_eur\n2024-03-13,5,1", 1, "no column `buy`"),
         ("time,load_w,LOAD_W\n2024-03-13,5,1", 1, "two columns"),
         ("time,load_w\n2024-03-13,5", 1, "two complete rows"),
+        ("time,load_w\n2024-03-13,\n2024-03-14,", 1, "load_w has no values"),
+        ("time,load_w\n,kW\n2024-03-13,5\n2024-03-14,5", 2, "no time"),
         ("", 1, "no header"),
     ] {
         let flaw = parse(text, &COLUMNS, &layout(&[])).unwrap_err();

@@ -113,6 +113,9 @@ fn order_of(cells: &[(usize, &str)]) -> Result<Option<DateOrder>, Flaw> {
 }
 
 fn not_a_time(line: usize, cell: &str) -> Flaw {
+    if cell.is_empty() {
+        return Flaw::new(line, "this row has no time; remove it, and put any units in the header");
+    }
     Flaw::new(
         line,
         format!("{} is not a time from 1971 to 2100 like 2024-03-01 14:30", quoted(cell)),

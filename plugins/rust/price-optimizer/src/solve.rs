@@ -17,7 +17,7 @@ const OVERLOAD_COST: f64 = 10.0;
 /// The levels of each step that make the expected cost least. `steps` is not empty.
 pub fn solve(model: &Model, steps: &[Step]) -> Vec<Levels> {
     let scenarios = steps[0].net_kw.len();
-    let cells = (CELLS_IN_ALL / scenarios).clamp(24, 100);
+    let cells = (CELLS_IN_ALL / scenarios).max(24);
     let dearest = steps.iter().map(|step| step.buy.abs().max(step.sell)).fold(1e-9, f64::max);
     let solver =
         Solver { model, scenarios, cells, cell_kwh: model.usable_kwh / cells as f64, dearest };
