@@ -87,7 +87,7 @@ impl Backtest<'_> {
             let mut step = self.follow(row, &decision);
             soc_pct = soc_after(soc_pct, &step, &limits);
             (step.soc_pct, commanded_w) = (soc_pct, decision.battery_w.map(|_| step.battery_w));
-            writes.add(&decision);
+            writes.add(&decision, row.load_w - step.grid_w());
             tally.add(&step);
             watch(&step, &decision.reason)?;
         }

@@ -26,17 +26,19 @@ impl<'a> Writes<'a> {
         }
     }
 
-    pub fn add(&mut self, decision: &Decision) {
+    pub fn add(&mut self, decision: &Decision, inverter_w: f64) {
         let Some(profile) = self.profile else { return };
         let kind = match decision.target {
-            Target::Battery { .. } => CommandKind::Battery,
-            Target::Ac { .. } => CommandKind::Ac,
+            Target::Battery { .. } if profile.can(CommandKind::Battery) => CommandKind::Battery,
+            Target::Battery { .. } | Target::Ac { .. } => CommandKind::Ac,
             Target::AcPhases { .. } => CommandKind::AcPhases,
             Target::General => CommandKind::General,
             Target::OffGrid => CommandKind::OffGrid,
         };
+        let power_w =
+            if kind == CommandKind::Ac { Some(inverter_w) } else { decision.target.power_w() };
         let wanted = [
-            (kind, decision.target.power_w().unwrap_or(0.0)),
+            (kind, power_w.unwrap_or(0.0)),
             (CommandKind::PvLimit, decision.pv_max_w.unwrap_or(f64::MAX)),
         ];
         let persistent = |assignment: &&Assignment| profile.signals[assignment.signal].persistent;

@@ -10,7 +10,7 @@ const CELLS_IN_ALL: usize = 336;
 /// Of two equal trades the later one wins, since more is known by then.
 const DISCOUNT_AN_HOUR: f64 = 0.0002;
 /// Where a trade gains less than this share of the dearest price, the battery follows the load.
-const INDIFFERENT: f64 = 1e-4;
+const INDIFFERENT: f64 = 0.002;
 /// Import beyond the limit costs this many times the dearest price, so charge is kept for peaks.
 const OVERLOAD_COST: f64 = 10.0;
 

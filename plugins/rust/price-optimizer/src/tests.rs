@@ -136,3 +136,10 @@ fn it_plans_again_only_when_it_knows_more() {
     site.make_plan().unwrap();
     assert_eq!(site.inputs.plan_serial, 2);
 }
+
+#[test]
+fn on_a_flat_tariff_it_stores_pv_now_rather_than_count_on_later_sun() {
+    let mut site = site(&[(0.3, 0.08); 30], &[]);
+    site.world.forecast[..8].iter_mut().for_each(|slot| slot.pv_w = 6000.0);
+    assert_eq!(planned(site).set_power(1000.0, 4000.0, 0.0).battery_w(), -3000.0);
+}
