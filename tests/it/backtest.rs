@@ -197,7 +197,8 @@ fn persistent_writes_are_counted_for_the_site_s_inverter() {
         let long = backtest(&site(&devices, &csv(3, 3600, sunny_then_dark)), "--start-soc 0");
         [short, long].map(|report| report["results"][0]["persistent_writes"].as_u64().unwrap())
     };
-    assert_eq!(writes("wattsonic-ems"), [0, 0]);
+    // Only its work mode is persistent.
+    assert_eq!(writes("wattsonic-ems"), [1, 1]);
     // Three mode registers once, and two setpoints for each change of power.
     assert_eq!(writes("aecc-storage"), [5, 7]);
 }
