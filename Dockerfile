@@ -16,8 +16,8 @@ RUN apt-get update \
     && ln -s /var/lib/wattloop /etc/wattloop/data
 COPY --from=build /installed/bin/wattloop /usr/bin/wattloop
 USER wattloop
-# Every command finds wattloop.toml here without `-c`.
-WORKDIR /etc/wattloop
+ENV WATTLOOP_CONFIG=/etc/wattloop/wattloop.toml
+WORKDIR /var/lib/wattloop
 VOLUME /var/lib/wattloop
 EXPOSE 8470
 ENTRYPOINT ["wattloop"]
