@@ -66,11 +66,11 @@ fn a_silent_device_gives_null_and_a_problem_and_never_its_last_value() {
     let _daemon = site.run();
     watcher.expect(SITE, |json| is_near(&json["pv_w"], 700.0) && is_near(&json["load_w"], 1500.0));
     let device = "wattloop/home/device/inverter";
-    watcher.expect(device, |json| is_near(&json["pv_power"], 700.0));
+    watcher.expect(device, |json| is_near(&json["pv_w"], 700.0));
 
     watcher.forget();
     site.simulator.send("silence");
-    watcher.expect(device, |json| json.get("pv_power") == Some(&Value::Null));
+    watcher.expect(device, |json| json.get("pv_w") == Some(&Value::Null));
     let json = watcher.expect(SITE, |json| json["problems"].to_string().contains("inverter: "));
     assert_eq!(json.get("pv_w"), Some(&Value::Null));
 
