@@ -8,7 +8,7 @@ mod discovery;
 use serde_json::Value;
 
 use self::broker::Broker;
-use crate::support::simulator::Simulator;
+use crate::simulator::Simulator;
 use crate::support::{Folder, Process};
 
 const STATUS: &str = "wattloop/home/status";

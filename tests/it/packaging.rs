@@ -7,7 +7,7 @@ use std::process::Command;
 
 use rustix::process::Signal;
 
-use crate::support::simulator::Simulator;
+use crate::simulator::Simulator;
 use crate::support::{Folder, Process, installed, repository, wait_until};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_wattloop");
