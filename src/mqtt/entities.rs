@@ -158,7 +158,8 @@ pub fn overrides(topics: &Topics, control: &ControlStatus) -> Vec<Entity> {
 }
 
 pub fn device_signal(signal: &Signal) -> Entity {
-    let sensor = Entity::sensor(&signal.name, signal.label.as_deref().unwrap_or(&signal.name))
+    // Not the label, which is often only a remark such as "Positive: export".
+    let sensor = Entity::sensor(&signal.name, &signal.name)
         .with("enabled_by_default", signal.rate == Rate::Fast || signal.lifetime_counter);
     match signal.unit.as_deref() {
         _ if signal.registers().is_some_and(|registers| registers.codec.is_text()) => sensor,
