@@ -1,0 +1,7 @@
+apiVersion: 1
+providers:
+  - name: wattloop
+    folder: wattloop
+    type: file
+    options:
+      path: /etc/grafana/wattloop
