@@ -1,1 +1,6 @@
-//! Tests of bus.
+//! The daemon on lines and devices that come, go and refuse.
+
+mod foreign;
+mod outages;
+mod readings;
+mod share;

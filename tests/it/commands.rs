@@ -1,1 +1,5 @@
-//! Tests of commands.
+//! The commands that people type: `check`, `init`, `read`, `write` and `set-clock`.
+
+mod by_hand;
+mod check;
+mod init;

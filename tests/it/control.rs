@@ -1,1 +1,9 @@
-//! Tests of control.
+//! `wattloop run` steering simulated inverters. What counts is what the simulator saw.
+
+mod faults;
+mod feeds;
+mod main_job;
+mod modes;
+mod owner;
+mod reload;
+pub mod rig;

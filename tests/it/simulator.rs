@@ -17,7 +17,7 @@ pub use handle::Simulator;
 const STEADY: [&str; 6] = ["--load-w", "900", "--pv-w", "3000", "--battery-lag", "0s"];
 
 /// One poll, or a write of `values`. Gives the values that it read, or else its complaint.
-fn mbpoll(address: &str, options: &str, values: &[&str]) -> Result<Vec<f64>, String> {
+pub fn mbpoll(address: &str, options: &str, values: &[&str]) -> Result<Vec<f64>, String> {
     let mut command = Command::new("mbpoll");
     command.args(["-1", "-0", "-q", "-o", "10"]).args(options.split(' '));
     match address.split_once(':') {
