@@ -72,10 +72,10 @@ impl HistoryQuery {
             ("site", [])
             | ("device", ["device"])
             | ("control", ["strategy"])
-            | ("bus", ["bus"] | ["bus", "device"]) => Ok(Series::new(measurement, &tags)),
+            | ("bus", ["bus", "device"]) => Ok(Series::new(measurement, &tags)),
             _ => Err(Refusal::bad_request(
                 "`measurement` is site, device (with `device`), control (with `strategy`) \
-                 or bus (with `bus`, and perhaps `device`)",
+                 or bus (with `bus` and `device`)",
             )),
         }
     }

@@ -124,14 +124,14 @@ export interface Series {
   shape: "line" | "area" | "band" | "steps" | "bars";
   points: Point[];
   format: (value: number) => string;
-  /** Measured on the right axis. */
-  right?: boolean;
   dashed?: boolean;
 }
 
 export interface Picture extends Span {
   series: Series[];
-  /** Fixes the ends of the left axis. */
+  /** The chart below names the times. */
+  sharesAxis?: boolean;
+  /** Fixes the ends of the axis. */
   limits?: [number, number];
   /** Names the periods of a bar chart, in place of a time axis. */
   periods?: (Span & { short: string; long: string })[];

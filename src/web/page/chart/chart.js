@@ -76,10 +76,9 @@ export class Chart {
 
   #draw() {
     const { clientWidth: width, clientHeight: height } = this.#frame;
-    const { series } = this.#picture;
+    const { series, sharesAxis } = this.#picture;
     if (!width || !series.length) return;
-    const margin = Number.parseFloat(getComputedStyle(this.#frame).getPropertyValue("--right"));
-    this.#box = { left: 56, right: width - margin, top: 8, bottom: height - 24 };
+    this.#box = { left: 56, right: width - 6, top: 8, bottom: height - (sharesAxis ? 8 : 24) };
     const known = series.filter(({ points }) => points.length);
     const keys = known.map(({ label, color, dashed }) => {
       const state = { value: label, "aria-pressed": String(!this.#hidden.has(label)) };

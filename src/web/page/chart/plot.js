@@ -15,7 +15,8 @@ function extent(series) {
   const points = series.flatMap((one) => one.points);
   const values = points.flatMap(({ value, min, max }) => [min ?? value, max ?? value]);
   // Filled shapes stand on zero.
-  if (!values.length || series.some(({ shape }) => shape !== "band")) values.push(0);
+  if (!values.length || series.some(({ shape }) => shape === "area" || shape === "bars"))
+    values.push(0);
   const [low, high] = [Math.min(...values), Math.max(...values)];
   return [low, high > low ? high : low + Math.max(1, Math.abs(low) / 100)];
 }
@@ -26,7 +27,7 @@ function levels([low, high], count) {
     for (const step of [power, 2 * power, 2.5 * power, 5 * power]) {
       const first = Math.floor(low / step);
       const steps = Math.ceil(high / step) - first;
-      if (steps <= count) return { steps, at: (/** @type {number} */ i) => (first + i) * step };
+      if (steps <= count) return Array.from({ length: steps + 1 }, (_, i) => (first + i) * step);
     }
   }
 }
@@ -72,7 +73,7 @@ function curve({ shape, points, dashed }, x, y) {
 function bars(series, lanes, x, y) {
   return series.points.map(({ start, end, value }) => {
     const room = x(end) - x(start);
-    const lane = Math.min(28, (room * (lanes.length > 1 ? 0.78 : 1)) / lanes.length);
+    const lane = lanes.length > 1 ? Math.min(28, (room * 0.72) / lanes.length) : room;
     const left = x(start) + (room - lane * lanes.length) / 2 + lane * lanes.indexOf(series);
     const width = lane > 3 ? lane - 1 : lane;
     const [top, height] = [Math.min(y(0), y(value)), Math.abs(y(value) - y(0))];
@@ -90,7 +91,7 @@ function bars(series, lanes, x, y) {
 /** @param {Picture} picture @param {Box} box @param {Scale} x */
 function timeAxis(picture, box, x) {
   const { periods } = picture;
-  const most = Math.max(3, (box.right - box.left) / 72);
+  const most = Math.max(4, (box.right - box.left) / 72);
   const every = Math.ceil((periods?.length ?? 1) / (most * 1.3));
   const ticks = periods
     ?.filter((_, i) => (periods.length - 1 - i) % every === 0)
@@ -103,35 +104,36 @@ function timeAxis(picture, box, x) {
 
 /** @param {Picture} picture @param {Box} box @param {Scale} x */
 export function plot(picture, box, x) {
-  const sides = [false, true].map((side) => picture.series.filter((s) => !!s.right === side));
-  const most = Math.max(2, Math.round((box.bottom - box.top) / 34));
-  const left = levels(picture.limits ?? extent(sides[0]), Math.min(most, 8));
-  // Both axes share the grid lines.
-  const steps = Math.max(2, left.steps);
-  const axes = [left, levels(extent(sides[1]), steps)];
-  /** @param {number} share */
-  const height = (share) => box.bottom - share * (box.bottom - box.top);
-  const grid = Array.from({ length: steps + 1 }, (_, i) => {
-    const y = Math.round(height(i / steps)) + 0.5;
-    const [first, second] = sides.map((side, which) => side[0]?.format(axes[which].at(i)));
-    const kind = sides[0].length && left.at(i) === 0 ? "rule zero" : "rule";
+  const depth = box.bottom - box.top;
+  const most = Math.max(2, Math.min(8, Math.round(depth / 28)));
+  const values = levels(picture.limits ?? extent(picture.series), most);
+  const [low, high] = [values[0], values[values.length - 1]];
+  /** @type {Scale} */
+  const y = (value) => box.bottom - ((value - low) / (high - low)) * depth;
+  const grid = values.flatMap((value) => {
+    const level = Math.round(y(value)) + 0.5;
+    const ends = { x1: box.left, x2: box.right, y1: level, y2: level };
+    const label = picture.series[0]?.format(value);
     return [
-      svg("line", { class: kind, x1: box.left, x2: box.right, y1: y, y2: y }),
-      svg("text", { x: box.left - 8, y: y + 4, "text-anchor": "end" }, first),
-      svg("text", { x: box.right + 8, y: y + 4 }, second),
+      svg("line", { class: value === 0 ? "rule zero" : "rule", ...ends }),
+      svg("text", { x: box.left - 8, y: level + 4, "text-anchor": "end" }, label),
     ];
   });
-  const lanes = picture.series.filter(({ shape }) => shape === "bars");
+  const stripes = (picture.periods ?? []).map(({ start, end }, i) => {
+    const place = { x: x(start), width: x(end) - x(start), y: box.top, height: depth };
+    return i % 2 === 1 && svg("rect", { class: "stripe", ...place });
+  });
   const shapes = picture.series.map((series) => {
-    const { at } = axes[series.right ? 1 : 0];
-    /** @type {Scale} */
-    const y = (value) => height((value - at(0)) / (at(steps) - at(0)));
-    const parts = series.shape === "bars" ? bars(series, lanes, x, y) : curve(series, x, y);
+    const parts =
+      series.shape === "bars"
+        ? bars(series, picture.periods ? picture.series : [series], x, y)
+        : curve(series, x, y);
     return svg("g", { class: `series ${series.color}` }, ...parts);
   });
   // An inner drawing cuts off what lies outside the range.
-  const [width, depth] = [box.right - box.left, box.bottom + 2];
-  const clip = { x: box.left, width, height: depth, viewBox: `${box.left} 0 ${width} ${depth}` };
-  const axis = svg("g", {}, ...grid.flat(), ...timeAxis(picture, box, x));
+  const [width, height] = [box.right - box.left, box.bottom + 2];
+  const clip = { x: box.left, width, height, viewBox: `${box.left} 0 ${width} ${height}` };
+  const times = picture.sharesAxis ? [] : timeAxis(picture, box, x);
+  const axis = svg("g", {}, ...stripes, ...grid, ...times);
   return [axis, svg("svg", clip, ...shapes)];
 }

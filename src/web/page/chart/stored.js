@@ -8,8 +8,8 @@ import { amount, percent, power } from "../format.js";
 /** @type {(Pick<Series, "label" | "color" | "shape"> & { field: string })[]} */
 const POWERS = [
   { field: "pv_w", label: "Solar", color: "pv", shape: "area" },
-  { field: "battery_w", label: "Battery", color: "battery", shape: "area" },
-  { field: "grid_w", label: "Grid", color: "grid", shape: "area" },
+  { field: "battery_w", label: "Battery (+ discharge)", color: "battery", shape: "area" },
+  { field: "grid_w", label: "Grid (+ import)", color: "grid", shape: "area" },
   { field: "load_w", label: "Home", color: "load", shape: "line" },
 ];
 

@@ -3,7 +3,7 @@
 import { change } from "../api.js";
 import { now, show } from "../calendar.js";
 import { byId, chosen, fill, inputById } from "../dom.js";
-import { duration, number, power, sentence } from "../format.js";
+import { duration, power, sentence } from "../format.js";
 import { attempt } from "../loader.js";
 
 /** @import { Control } from "../types" */
@@ -18,7 +18,7 @@ function adaptForm() {
   const mostW = action === "charge" ? limitsW.charge : limitsW.discharge;
   watts.disabled = action === "hold";
   watts.max = String(mostW);
-  watts.placeholder = watts.disabled ? "0" : number(mostW);
+  watts.placeholder = watts.disabled ? "0" : watts.max;
 }
 
 /** @param {Control | null} control */

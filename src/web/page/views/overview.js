@@ -18,7 +18,7 @@ const chart = new Chart(byId("day-chart"), "Power in the last 24 hours");
 
 const day = new Loader(byId("day-card"), async () => {
   const span = { start: now() - DAY, end: now() };
-  chart.show({ ...span, series: (await siteHistory(span, 300)).series });
+  chart.show({ ...span, series: (await siteHistory(span, innerWidth < 700 ? 100 : 300)).series });
 });
 
 const today = new Loader(byId("today"), async () => {
