@@ -1,8 +1,8 @@
 //! Accepts connections, and bounds how many there are and how long they may stall.
 //!
-//! A connection makes progress only when it takes bytes from us. That one rule ends idle
-//! connections, trickled requests and streams that nobody reads. A newcomer is never turned
-//! away: it replaces whoever has stalled longest, so hoarding connections locks nobody out.
+//! A connection makes progress only when it takes bytes from us or begins its next request. That
+//! one rule ends idle connections, trickled requests and streams that nobody reads. A newcomer is
+//! never turned away: it replaces whoever has stalled longest, so a hoard locks nobody out.
 
 use std::io;
 use std::pin::Pin;
@@ -43,7 +43,7 @@ pub async fn serve(listener: TcpListener, router: Router, patience: Duration) {
         }
         stream.set_nodelay(true).ok();
         let progress = Arc::new(Mutex::new(Instant::now()));
-        let watched = Watched { stream, progress: progress.clone() };
+        let watched = Watched { stream, progress: progress.clone(), has_answered: false };
         open.push((progress, task::spawn(converse(watched, router.clone(), patience))));
         task::yield_now().await;
     }
@@ -70,11 +70,13 @@ async fn converse(watched: Watched, router: Router, patience: Duration) {
 struct Watched {
     stream: TcpStream,
     progress: Progress,
+    has_answered: bool,
 }
 
 impl Watched {
-    fn note(&self, written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+    fn note(&mut self, written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
         if let Poll::Ready(Ok(1..)) = written {
+            self.has_answered = true;
             *lock(&self.progress) = Instant::now();
         }
         written
@@ -87,7 +89,11 @@ impl AsyncRead for Watched {
         context: &mut Context,
         buffer: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(context, buffer)
+        let read = Pin::new(&mut self.stream).poll_read(context, buffer);
+        if read.is_ready() && std::mem::take(&mut self.has_answered) {
+            *lock(&self.progress) = Instant::now();
+        }
+        read
     }
 }
 

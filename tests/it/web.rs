@@ -5,7 +5,7 @@ use std::process::{Command, Stdio};
 
 use rustix::process::Signal;
 
-use crate::support::simulator::Simulator;
+use crate::simulator::Simulator;
 use crate::support::{Folder, Process, installed, python, repository, wait_for, wait_until};
 
 const HOSTILE: &str = r#"<img src=x onerror=alert(1)>"&amp;/../?#"#;

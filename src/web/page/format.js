@@ -39,14 +39,14 @@ export function bytes(count) {
   return count < 1e9 ? amount(count / 1e6, "MB", 1) : amount(count / 1e9, "GB", 2);
 }
 
-/** The two largest units, like "2 h 5 min". @param {number | null} seconds */
-export function duration(seconds) {
+/** The largest units, like "2 h 5 min". @param {number | null} seconds */
+export function duration(seconds, units = 2) {
   if (seconds == null || seconds < 10) return amount(seconds, "s", 1);
   const whole = Math.round(seconds);
   const counts = [whole / 86_400, (whole / 3600) % 24, (whole / 60) % 60, whole % 60];
   const parts = ["d", "h", "min", "s"].map((unit, i) => ({ unit, count: Math.floor(counts[i]) }));
   const first = parts.findIndex(({ count }) => count > 0);
-  const shown = parts.slice(first, first + 2).filter(({ count }) => count > 0);
+  const shown = parts.slice(first, first + units).filter(({ count }) => count > 0);
   return shown.map(({ count, unit }) => `${count} ${unit}`).join(" ");
 }
 

@@ -40,7 +40,7 @@ def tour(page):
     expect(shown).to_contain_text("means of 2 min")
     page.mouse.move(500, 350)
     page.mouse.down()
-    page.mouse.move(650, 350)
+    page.mouse.move(620, 350)
     page.mouse.up()
     expect(shown).to_contain_text("means of 15 s")
     chart.press("-")

@@ -45,7 +45,7 @@ function row({ name, label, address, value, unit, text, age_s }) {
     html("th", { scope: "row" }, title, label && html("small", {}, label)),
     html("td", {}, value !== null && text ? text : plain),
     html("td", {}, address === null ? "" : String(address)),
-    html("td", {}, age_s === null ? "never read" : duration(Math.round(age_s))),
+    html("td", {}, age_s === null ? "never read" : duration(Math.round(age_s), 1)),
   );
 }
 

@@ -20,7 +20,7 @@ function row({ time, kind, level, source, text }) {
     {},
     html("time", { datetime: time }, show(Date.parse(time) / 1000, "instant")),
     html("span", { title: level }, pill(words(kind), TONES[level])),
-    html("p", {}, html("b", {}, source), ` ${text}`),
+    html("p", {}, html("b", {}, source), `: ${text}`),
   );
 }
 
