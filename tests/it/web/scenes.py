@@ -75,7 +75,9 @@ def phone(page):
     expect(page.locator("#day-chart .pv .line")).to_be_attached()
     for tab in TABS:
         visit(page, tab)
-        expect(page.locator(f"#view-{tab.lower()}")).to_contain_text(re.compile(r"\d (k?W|s|MB)|:\d"))
+        expect(page.locator(f"#view-{tab.lower()}")).to_contain_text(
+            re.compile(r"\d (k?W|s|MB)|:\d")
+        )
         assert page.evaluate("document.documentElement.scrollWidth") <= 360, tab
     dark, body = "rgb(13, 17, 23)", page.locator("body")
     expect(body).not_to_have_css("background-color", dark)

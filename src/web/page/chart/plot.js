@@ -123,11 +123,14 @@ export function plot(picture, box, x) {
     const place = { x: x(start), width: x(end) - x(start), y: box.top, height: depth };
     return i % 2 === 1 && svg("rect", { class: "stripe", ...place });
   });
+  // The newest step is still running, and its middle may lie past the edge.
+  /** @type {Scale} */
+  const inside = (time) => Math.min(x(time), box.right - 1);
   const shapes = picture.series.map((series) => {
     const parts =
       series.shape === "bars"
         ? bars(series, picture.periods ? picture.series : [series], x, y)
-        : curve(series, x, y);
+        : curve(series, inside, y);
     return svg("g", { class: `series ${series.color}` }, ...parts);
   });
   // An inner drawing cuts off what lies outside the range.

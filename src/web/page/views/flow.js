@@ -89,6 +89,8 @@ export function showFlow({ signals }) {
   if (signals.soc_pct) spoken.push(`State of charge ${percent(signals.soc_pct.value)}`);
   byId("flow-card").hidden = !nodes.length;
   byId("flow").setAttribute("aria-label", spoken.join(". "));
+  const bottom = Math.max(HUB.y + 12, ...nodes.map(({ y }) => y + RADIUS + 24));
+  byId("flow").setAttribute("viewBox", `0 0 ${2 * HUB.x} ${bottom}`);
   const hub = svg("circle", { class: "hub", cx: HUB.x, cy: HUB.y, r: 8 });
   fill(byId("flow"), ...nodes.map((node) => draw(node, signals)), hub);
 }

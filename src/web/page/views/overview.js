@@ -34,7 +34,8 @@ export const overview = {
     showControl(status.control);
     showOverride(status.control);
     today.keepWithin(30);
-    plan.keepWithin(10);
+    // The first plan takes a moment.
+    plan.keepWithin(status.uptime_s < 60 ? 2 : 10);
     day.keepWithin(60);
   },
 };
