@@ -3,6 +3,7 @@
 //! The types are generated from `wit/strategy.wit`, which documents each field. [`host`] has what
 //! a strategy can ask for, and `testing` runs one in native unit tests.
 
+mod demand;
 mod follow;
 mod glue;
 pub mod host;

@@ -16,6 +16,7 @@ use crate::config::Config;
 use crate::control::{Decider, Decision, Plant, Situation};
 use crate::outlook::Calendar;
 use crate::plugin::{Limits, NoLookup, Outlook, Target};
+use crate::sim::Battery;
 use crate::site::{Reading, Snapshot};
 
 pub struct Backtest<'a> {
@@ -147,8 +148,8 @@ fn possible_w(wanted_w: f64, soc_pct: f64, limits: &Limits) -> f64 {
 }
 
 fn soc_after(soc_pct: f64, step: &Step, limits: &Limits) -> f64 {
-    let one_way = (limits.efficiency_pct / 100.0).sqrt();
-    let drawn_w =
-        if step.battery_w > 0.0 { step.battery_w / one_way } else { step.battery_w * one_way };
-    (soc_pct - drawn_w * step.hours() / (limits.capacity_kwh * 10.0)).clamp(0.0, 100.0)
+    let (capacity_kwh, efficiency_pct) = (limits.capacity_kwh, limits.efficiency_pct);
+    let mut battery = Battery { capacity_kwh, efficiency_pct, soc_pct, ..Battery::default() };
+    battery.deliver(step.battery_w, step.hours() * 3600.0);
+    battery.soc_pct
 }

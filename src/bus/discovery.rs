@@ -119,10 +119,9 @@ impl Search<'_> {
         let device = DeviceConfig { unit, ..DeviceConfig::new(&profile.name, 0, profile.clone()) };
         let mut scheduler = Scheduler::new(self.bus, [(0, device)].into_iter(), Instant::now());
         visit(&mut self.link, &mut scheduler, 0, Work::Read(Vec::new())).await;
-        scheduler.stations[0]
-            .identity
-            .take()
-            .filter(|identity| identity.objection.is_none() && !identity.is_anonymous)
+        scheduler.stations[0].identity.take().filter(|identity| {
+            identity.objection.is_none() && identity.doubt.is_none() && !identity.is_anonymous
+        })
     }
 }
 

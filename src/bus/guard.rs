@@ -79,6 +79,14 @@ fn answer(request: &[u8], reply: &[u8]) -> Option<Vec<u8>> {
     Some([&[unit, replied], data].concat())
 }
 
+fn are_whole_tcp_frames(mut bytes: &[u8]) -> bool {
+    while let [_, _, 0, 0, 0, length, rest @ ..] = bytes {
+        let Some(next) = rest.get(usize::from(*length)..) else { return false };
+        bytes = next;
+    }
+    bytes.is_empty()
+}
+
 impl Guard {
     pub fn new(framing: Framing) -> Self {
         Self { framing, buffer: Vec::new(), echoes: false, noise: Noise::default() }
@@ -183,6 +191,8 @@ impl Guard {
                 None
             } else {
                 Some(match answer(&request[TCP_HEADER..], &frame[TCP_HEADER..]) {
+                    // A frame that was cut short takes its end from the next, and leaves the rest of that.
+                    Some(_) if !are_whole_tcp_frames(&self.buffer[end..]) => Verdict::OutOfStep,
                     Some(reply) => Verdict::Reply([&frame[..TCP_HEADER], &reply].concat()),
                     None => Verdict::Damaged(Fault::Mismatch),
                 })

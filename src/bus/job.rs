@@ -101,7 +101,11 @@ pub enum Notice {
         session: u64,
         identity: Identity,
     },
-    Offline(DeviceId),
+    /// With `is_silent` unset, only the connection broke.
+    Offline {
+        device: DeviceId,
+        is_silent: bool,
+    },
     Done(Done),
     Event(Event),
 }

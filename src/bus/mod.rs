@@ -6,6 +6,8 @@
 pub mod discovery;
 mod errand;
 mod exchange;
+#[cfg(test)]
+mod faulty_line;
 mod guard;
 mod health;
 mod job;

@@ -11,7 +11,9 @@ use super::scheduler::{Next, Scheduler};
 use crate::config::{BusConfig, DeviceId, Endpoint};
 
 const FIRST_REOPEN: Duration = Duration::from_millis(250);
-const LAST_REOPEN: Duration = Duration::from_secs(4);
+const LAST_REOPEN: Duration = Duration::from_secs(2);
+const CLOSES_AT_ONCE: &str =
+    "the other end keeps closing the connection; is another client using it?";
 /// Unanswered requests to silent devices, after which a connection is presumed dead.
 const SILENT_REQUESTS: u32 = 3;
 
@@ -24,21 +26,24 @@ pub trait Owner {
 pub async fn serve(bus: &BusConfig, owner: &impl Owner, wake: &Notify) {
     let mut pause = Duration::ZERO;
     loop {
-        let was_answered = match Link::open(bus).await {
+        let opened = Instant::now();
+        let (was_answered, problem) = match Link::open(bus).await {
             Ok(link) => {
                 owner.with(|scheduler, now| scheduler.link_opened(now));
-                carry(link, bus, owner, wake).await
+                let was_answered = carry(link, bus, owner, wake).await;
+                (
+                    was_answered,
+                    (was_answered && pause >= LAST_REOPEN).then(|| CLOSES_AT_ONCE.to_owned()),
+                )
             }
-            Err(problem) => {
-                owner.with(|scheduler, now| scheduler.link_failed(&problem, now));
-                false
-            }
+            Err(problem) => (false, Some(problem)),
         };
-        pause = if was_answered {
-            Duration::ZERO
-        } else {
-            (pause * 2).clamp(FIRST_REOPEN, LAST_REOPEN)
-        };
+        if was_answered && opened.elapsed() > LAST_REOPEN {
+            pause = Duration::ZERO;
+            continue;
+        }
+        problem.inspect(|problem| owner.with(|scheduler, now| scheduler.link_failed(problem, now)));
+        pause = (pause * 2).clamp(FIRST_REOPEN, LAST_REOPEN);
         tokio::time::sleep(pause).await;
     }
 }

@@ -8,10 +8,9 @@ use std::time::{Duration, Instant};
 
 use super::errand::Errand;
 use super::exchange::{Exchange, Extent, Fault, Outcome, Request, Wire};
-use super::guard::Framing;
+
 use super::job::{Asker, Job, Notice, Work};
-use super::late::LateReplies;
-use super::link::framing;
+
 use super::planner::{Block, Cost};
 use super::station::Station;
 use crate::config::{BusConfig, DeviceConfig, DeviceId};
@@ -52,6 +51,8 @@ pub struct Scheduler {
     cycle: Option<Cycle>,
     cycles_without_poll: u32,
     driver_has_run: bool,
+    /// The station whose request was the last, if that went unanswered.
+    unanswered: Option<usize>,
 }
 
 struct Flight {
@@ -79,11 +80,8 @@ impl Scheduler {
         now: Instant,
     ) -> Self {
         let wire = Wire::of(bus);
-        let late = || LateReplies::new(framing(bus) == Framing::Rtu, bus.timeout);
         Self {
-            stations: devices
-                .map(|(id, device)| Station::new(id, device, wire, late(), now))
-                .collect(),
+            stations: devices.map(|(id, device)| Station::new(id, device, bus, now)).collect(),
             notices: Vec::new(),
             busy: Duration::ZERO,
             connected: false,
@@ -95,6 +93,7 @@ impl Scheduler {
             cycle: None,
             cycles_without_poll: 0,
             driver_has_run: false,
+            unanswered: None,
         }
     }
 
@@ -204,8 +203,8 @@ impl Scheduler {
         let window = cycle.next_start.saturating_duration_since(now + MARGIN);
         match purpose {
             Purpose::Job(Asker::Feed(_) | Asker::Input) => Duration::MAX,
-            Purpose::Job(Asker::Driver) if !self.driver_has_run => Duration::MAX,
             _ if cycle.gathering => Duration::ZERO,
+            Purpose::Job(Asker::Driver) if !self.driver_has_run => Duration::MAX,
             _ if self.cycles_without_poll >= STARVED_CYCLES => {
                 window.max(cost.request + cost.register * 16)
             }
@@ -310,7 +309,9 @@ impl Scheduler {
             .filter(|_| flight.purpose == Purpose::Job(Asker::Input));
         let input_expires = input.map(|errand| self.errands[errand].job.expires);
         let station = &mut self.stations[flight.station];
-        let brief = SHORTEST_WAIT.max(station.latency() * 4);
+        let lateness =
+            cycle.map_or(station.lateness, |cycle| station.lateness.min(cycle.period * 2 / 5));
+        let brief = SHORTEST_WAIT.max(station.latency() * 4).max(lateness);
         let mut wait = self.timeout;
         if station.failures > 0 && has_company && now < station.last_long_wait + self.timeout * 60 {
             wait = wait.min(brief);
@@ -346,6 +347,7 @@ impl Scheduler {
         };
         let (at, took) = (outcome.at, outcome.at.mono.saturating_duration_since(outcome.sent));
         self.busy += took + self.wire.frame_gap;
+        self.learn_lateness(index, &outcome);
         let errand =
             if let Purpose::Job(asker) = purpose { self.errand_index(index, asker) } else { None };
         let station = &mut self.stations[index];
@@ -386,15 +388,23 @@ impl Scheduler {
         self.recover(index, fault, took, at.mono);
     }
 
+    /// Stray bytes right after a timeout are the reply that was not waited for.
+    fn learn_lateness(&mut self, index: usize, outcome: &Outcome) {
+        let is_stray =
+            outcome.noise.late_reply || outcome.noise.junk || outcome.result == Err(Fault::Garbled);
+        let timed_out = (outcome.result == Err(Fault::Timeout)).then_some(index);
+        if let (Some(late), true) = (std::mem::replace(&mut self.unanswered, timed_out), is_stray) {
+            let lateness = &mut self.stations[late].lateness;
+            *lateness = self.timeout.min(SHORTEST_WAIT.max(*lateness) * 2);
+        }
+    }
+
     fn recover(&mut self, index: usize, fault: Option<Fault>, took: Duration, now: Instant) {
-        if let Some(Fault::Disconnected(cause)) = &fault {
+        if let Some(Fault::Disconnected(_)) = fault {
             self.connected = false;
             self.stations.iter_mut().for_each(|station| station.forget_identity(&mut self.notices));
-            if self.stations[index].is_offline() {
-                self.stations[index].go_offline(cause, now, &mut self.notices);
-            }
         }
-        let absent = self.stations.iter().filter(|station| station.is_offline()).count() as u32;
+        let absent = self.stations.iter().filter(|station| station.is_failing()).count() as u32;
         let rest = match (self.cycle, self.has_company(index)) {
             (Some(cycle), _) if self.stations[index].is_vital => {
                 cycle.period.saturating_sub(took) / 2
@@ -408,6 +418,8 @@ impl Scheduler {
         if station.is_offline() {
             station.rests_until = now + rest;
             station.report_offline(now, &mut self.notices);
+        } else if station.is_failing() && !station.is_vital {
+            station.rests_until = station.given_up_at.unwrap_or(now);
         }
         self.sweep_jobs(now);
     }

@@ -3,15 +3,17 @@
 use std::time::{Duration, Instant};
 
 use super::exchange::{Extent, Fault, Outcome, Request, Wire};
+use super::guard::Framing;
 use super::health::{Health, Trouble};
 use super::job::{Failure, Notice, Words};
 use super::late::LateReplies;
+use super::link::framing;
 use super::planner::{Block, Cost};
 use super::polls::Polls;
 use super::survey::{Identity, Survey};
 use super::terrain::Terrain;
 use crate::common::point::{Event, Level};
-use crate::config::{DeviceConfig, DeviceId};
+use crate::config::{BusConfig, DeviceConfig, DeviceId};
 use crate::profile::{Decoded, SignalId, WriteStyle};
 
 const FAILURES_UNTIL_OFFLINE: u32 = 3;
@@ -34,6 +36,12 @@ pub struct Station {
     pub session: u64,
     /// Unanswered requests in a row.
     pub failures: u32,
+    /// When it will have been silent for too long to be a hiccup.
+    pub given_up_at: Option<Instant>,
+    /// A wait that its late replies have shown to be needed.
+    pub lateness: Duration,
+    is_offline: bool,
+    timeout: Duration,
     /// No request goes to it before this.
     pub rests_until: Instant,
     pub last_long_wait: Instant,
@@ -49,28 +57,26 @@ pub struct Station {
 type Values = Vec<(SignalId, Decoded)>;
 
 impl Station {
-    pub fn new(
-        id: DeviceId,
-        config: DeviceConfig,
-        wire: Wire,
-        late: LateReplies,
-        now: Instant,
-    ) -> Self {
+    pub fn new(id: DeviceId, config: DeviceConfig, bus: &BusConfig, now: Instant) -> Self {
         Self {
             id,
             terrain: Terrain::new(&config),
             polls: Polls::new(&config, |_, _| None, now),
             health: Health::default(),
-            late,
+            late: LateReplies::new(framing(bus) == Framing::Rtu, bus.timeout),
             survey: None,
             identity: None,
             session: 0,
             failures: 0,
+            given_up_at: None,
+            lateness: Duration::ZERO,
+            is_offline: false,
+            timeout: bus.timeout,
             rests_until: now,
             last_long_wait: now,
             is_vital: false,
             with_identity: true,
-            wire,
+            wire: Wire::of(bus),
             resurvey: None,
             reported_offline: (false, None),
             reported_refusals: Vec::new(),
@@ -79,7 +85,12 @@ impl Station {
     }
 
     pub fn is_offline(&self) -> bool {
-        self.failures >= FAILURES_UNTIL_OFFLINE
+        self.is_offline
+    }
+
+    /// It has stopped answering, whether or not it has been given up yet.
+    pub fn is_failing(&self) -> bool {
+        self.is_offline || self.failures >= FAILURES_UNTIL_OFFLINE
     }
 
     pub fn is_ready(&self) -> bool {
@@ -130,15 +141,16 @@ impl Station {
         let Some(survey) = self.survey.take_if(|survey| survey.is_done()) else { return };
         let identity =
             if self.with_identity { survey.conclude(&self.config) } else { Identity::default() };
+        let lacks_serial = self.with_identity
+            && self.config.profile.identity.serial.is_some()
+            && identity.serial.is_none();
         let wait = self.resurvey.map_or(FIRST_RESURVEY, |(_, wait)| LAST_RESURVEY.min(wait * 2));
         if survey.unknown_layout && self.resurvey.is_none() {
-            let text =
-                "its register layout is unknown, so the settings that depend on it are left alone";
+            let text = "a layout probe fits no known firmware, so the signals that depend on it are left alone";
             notices.push(self.event("device", Level::Warning, text));
         }
-        self.resurvey =
-            (identity.objection.is_some() || identity.is_anonymous || survey.unknown_layout)
-                .then_some((now + wait, wait));
+        self.resurvey = (identity.objection.is_some() || lacks_serial || survey.unknown_layout)
+            .then_some((now + wait, wait));
         self.health.problem = identity.objection.clone();
         if self.identity.as_ref() == Some(&identity) {
             return;
@@ -150,7 +162,7 @@ impl Station {
                 format!("online{}", identity.in_brackets()),
             ));
         }
-        if let Some(objection) = &identity.objection {
+        if let Some(objection) = identity.objection.as_ref().or(identity.doubt.as_ref()) {
             notices.push(self.event("device", Level::Warning, objection));
         }
         self.session += 1;
@@ -272,12 +284,16 @@ impl Station {
         {
             extent.inspect(|extent| self.late.expect(*extent, now));
             self.failures += 1;
-            if self.failures == FAILURES_UNTIL_OFFLINE && !matches!(fault, Fault::Disconnected(_)) {
+            let given_up_at = *self.given_up_at.get_or_insert(outcome.sent + self.timeout * 2);
+            if let (true, Fault::Disconnected(cause)) = (self.is_failing(), fault) {
+                self.go_offline(cause, now, notices);
+            } else if self.is_failing() && now >= given_up_at && !was_offline {
                 self.go_offline(Trouble::of(fault).hint(), now, notices);
             }
             return result;
         }
-        self.failures = 0;
+        (self.failures, self.given_up_at, self.is_offline) = (0, None, false);
+        self.lateness = self.lateness * 7 / 8;
         if result.is_ok() {
             let on_wire = self.wire.time(request).saturating_sub(self.wire.frame_gap);
             self.health
@@ -309,14 +325,14 @@ impl Station {
     pub fn forget_identity(&mut self, notices: &mut Vec<Notice>) {
         (self.survey, self.resurvey) = (None, None);
         self.polls.restart();
-        if self.identity.take().is_some() {
-            notices.push(Notice::Offline(self.id));
+        if self.identity.take().is_some() || self.is_offline() {
+            notices.push(Notice::Offline { device: self.id, is_silent: self.is_offline() });
         }
     }
 
     pub fn go_offline(&mut self, problem: &str, now: Instant, notices: &mut Vec<Notice>) {
+        (self.failures, self.is_offline) = (self.failures.max(1), true);
         self.forget_identity(notices);
-        self.failures = self.failures.max(FAILURES_UNTIL_OFFLINE);
         self.health.problem = Some(problem.to_owned());
         self.report_offline(now, notices);
     }

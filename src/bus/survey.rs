@@ -4,7 +4,7 @@ use super::exchange::Extent;
 use crate::common::clock::Stamp;
 use crate::common::point::Value;
 use crate::config::DeviceConfig;
-use crate::profile::{Decoded, Profile, Rate, SignalId};
+use crate::profile::{Check, Decoded, Profile, Rate, SignalId};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Identity {
@@ -16,6 +16,10 @@ pub struct Identity {
     pub is_stranger: bool,
     /// It should tell a serial number or a model, and tells neither.
     pub is_anonymous: bool,
+    /// Its identity registers hold nothing but zeros.
+    pub is_blank: bool,
+    /// Why a like profile may fit it better.
+    pub doubt: Option<String>,
 }
 
 impl Identity {
@@ -38,7 +42,7 @@ pub struct Survey {
 impl Survey {
     pub fn new(profile: &Profile, with_identity: bool) -> Self {
         let rules = &profile.identity;
-        let checked = rules.checks.iter().flat_map(|(holds, _)| holds.signals());
+        let checked = rules.checks.iter().flat_map(|check| check.holds.signals());
         let named =
             profile.polled_at(Rate::Once).chain(rules.serial).chain(rules.model).chain(checked);
         Self {
@@ -64,29 +68,36 @@ impl Survey {
 
     pub fn conclude(&self, device: &DeviceConfig) -> Identity {
         let (profile, rules) = (&device.profile, &device.profile.identity);
-        let values = profile.complete(self.readings.iter().flat_map(|(_, values)| values).cloned());
+        let read = || self.readings.iter().flat_map(|(_, values)| values);
+        let values = profile.complete(read().cloned());
         let text =
             |id: Option<SignalId>| Some(profile.signals[id?].describe(values[id?].as_ref()?));
         let number = |id: SignalId| values[id].as_ref().and_then(Value::number);
-        let serial = text(rules.serial);
+        let failed = |advisory: bool| {
+            let fails =
+                |check: &&Check| check.holds.eval(&number, &[]).is_none_or(|truth| truth == 0.0);
+            let check =
+                rules.checks.iter().filter(|check| check.advisory == advisory).find(fails)?;
+            Some(format!("it does not look like {}: {}", profile.name, check.otherwise))
+        };
+        let (serial, model) = (text(rules.serial), text(rules.model).filter(|model| model != "0"));
         let expected =
             device.serial_number.as_ref().filter(|expected| serial.as_ref() != Some(expected));
-        let failed = rules
-            .checks
-            .iter()
-            .find(|(holds, _)| holds.eval(&number, &[]).is_none_or(|truth| truth == 0.0));
-        let objection = match (expected, failed) {
-            (Some(expected), _) => {
-                let found = serial.as_deref().unwrap_or("missing");
-                Some(format!("its serial number is {found}, but the site file says {expected}"))
-            }
-            (None, Some((_, otherwise))) => {
-                Some(format!("it does not look like {}: {otherwise}", profile.name))
-            }
-            (None, None) => None,
+        let mismatch = expected.map(|expected| {
+            let found = serial.as_deref().unwrap_or("missing");
+            format!("its serial number is {found}, but the site file says {expected}")
+        });
+        let says_nothing = |decoded: &Decoded| {
+            [Decoded::Missing, Decoded::Value(Value::Number(0.0))].contains(decoded)
         };
-        let model = text(rules.model).filter(|model| model != "0");
-        let is_anonymous = rules.serial.is_some() && serial.is_none() && model.is_none();
-        Identity { model, is_anonymous, objection, is_stranger: expected.is_some(), serial }
+        Identity {
+            is_stranger: mismatch.is_some(),
+            is_anonymous: rules.serial.is_some() && serial.is_none() && model.is_none(),
+            is_blank: read().all(|(_, decoded)| says_nothing(decoded)),
+            objection: mismatch.or_else(|| failed(false)),
+            doubt: failed(true),
+            model,
+            serial,
+        }
     }
 }

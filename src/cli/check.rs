@@ -53,6 +53,9 @@ pub fn run(config: &Path, args: Args) -> anyhow::Result<()> {
         lines.extend(load.describe(&config));
     }
     lines.push(format!("\n{}", control(&config)));
+    if config.wiring.controlled().any(|id| config.devices[id].profile.commands_settings()) {
+        lines.push("Warning: each new setpoint wears this inverter's flash, so a strategy that follows the load will use up `flash_writes_per_day`.".to_owned());
+    }
     print(lines.join("\n"))?;
     if args.connect {
         connect(&config)?;

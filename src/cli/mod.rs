@@ -83,14 +83,10 @@ enum Command {
 /// Runs the command that the process was started with.
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
-    logging::start(cli.trace_frames);
-    match obey(&cli.config, cli.command) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            writeln!(std::io::stderr(), "error: {error:#}").ok();
-            ExitCode::from(if error.is::<Mistake>() { 2 } else { 1 })
-        }
-    }
+    let log = logging::Log::start(cli.trace_frames);
+    let error = obey(&cli.config, cli.command).err();
+    log.end(error.as_ref().map(|error| format!("error: {error:#}\n")));
+    ExitCode::from(error.map_or(0, |error| if error.is::<Mistake>() { 2 } else { 1 }))
 }
 
 fn obey(config: &std::path::Path, command: Command) -> anyhow::Result<()> {

@@ -40,7 +40,7 @@ enum Choice {
 }
 
 fn ask_daemon<T: DeserializeOwned>(config: &Path, request: Request) -> anyhow::Result<T> {
-    let data_dir = Config::load(config)?.data_dir;
+    let data_dir = Config::load_essentials(config)?.data_dir;
     ask(&data_dir, &request)?.with_context(|| {
         format!("no daemon is running on {}; start it with `wattloop run`", data_dir.display())
     })

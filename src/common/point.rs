@@ -77,7 +77,7 @@ pub enum Level {
 /// Something the owner may want to know. It is logged once and stored as an `event` point.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Event {
-    /// The `kind` tag, such as `fault_raised`. `docs/influxdb.md` lists them.
+    /// The `kind` tag, such as `fault_raised`. `docs/schema.md` lists them.
     pub kind: &'static str,
     pub level: Level,
     /// The device, strategy, bus or output that it concerns.

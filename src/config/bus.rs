@@ -238,6 +238,15 @@ pub struct ShareConfig {
     pub max_age: Span,
     #[serde(default)]
     pub allow_writes: bool,
+    /// Other unit ids than their own, by device.
+    #[serde(default)]
+    pub units: IndexMap<String, u8>,
+}
+
+impl ShareConfig {
+    pub fn unit_of(&self, device: &DeviceConfig) -> u8 {
+        self.units.get(&device.name).copied().unwrap_or(device.unit)
+    }
 }
 
 fn usual_max_age() -> Span {

@@ -54,8 +54,29 @@ impl Config {
                 "there is no site file {name}; name one with -c, write one with `wattloop init`, or try `wattloop demo`"
             )));
         }
-        let absolute = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
-        Self::parse(Source::read(path)?, absolute.parent().unwrap_or(Path::new("")))
+        Self::parse(Source::read(path)?, &folder_of(path))
+    }
+
+    /// For commands that must work while the file is being edited: where it has a mistake, only
+    /// its site, buses and devices are read.
+    pub fn load_essentials(path: &Path) -> Result<Self, Mistake> {
+        Self::load(path).or_else(|mistake| {
+            let mut source = Source::read(path).map_err(|_| mistake.clone())?;
+            let mut is_essential = true;
+            let keep = |line: &&str| {
+                if let Some(table) = line.trim_start().strip_prefix('[') {
+                    is_essential = ["site", "bus", "device"]
+                        .iter()
+                        .any(|name| table.trim_start().starts_with(name));
+                }
+                is_essential
+            };
+            source.text = source.text.split_inclusive('\n').filter(keep).collect();
+            let config = Self::parse(source, &folder_of(path))
+                .ok()
+                .filter(|config| !config.devices.is_empty());
+            config.inspect(|_| tracing::warn!("going on despite {mistake}")).ok_or(mistake)
+        })
     }
 
     /// Paths in `source` are relative to `folder`.
@@ -85,8 +106,14 @@ impl Config {
             source,
         };
         config.wiring = wiring::resolve(&config)?;
+        check_shared_units(&config)?;
         Ok(config)
     }
+}
+
+fn folder_of(file: &Path) -> PathBuf {
+    let absolute = std::path::absolute(file).unwrap_or_else(|_| file.to_owned());
+    absolute.parent().unwrap_or(Path::new("")).to_owned()
 }
 
 fn locate<'a>(source: &'a Source, table: &'a [&'a str]) -> impl Fn(Objection) -> Mistake + 'a {
@@ -142,7 +169,7 @@ impl File {
             let (name, keys) =
                 (strategy.name(), ["control", "strategy", &index.to_string(), "plugin"]);
             check(&keys, name)?;
-            if ["host", "override"].contains(&name)
+            if ["host", "host-prices", "override"].contains(&name)
                 || strategies[..index].iter().any(|s| s.name() == name)
             {
                 let cause = format!("the strategy name `{name}` is taken");
@@ -155,6 +182,28 @@ impl File {
         }
         Ok(())
     }
+}
+
+fn check_shared_units(config: &Config) -> Result<(), Mistake> {
+    let Some(share) = &config.share else { return Ok(()) };
+    share.units.keys().try_for_each(|name| {
+        config
+            .device_id(name)
+            .map(drop)
+            .map_err(|cause| config.source.mistake(&["share", "units", name], &cause, ""))
+    })?;
+    let mut seen = IndexMap::new();
+    for device in &config.devices {
+        if let Some(twin) = seen.insert(share.unit_of(device), &device.name) {
+            let cause = format!("`{twin}` and `{}` would be shared under one unit id", device.name);
+            return Err(config.source.mistake(
+                &["share"],
+                &cause,
+                "give one another with `units = { NAME = ID }`",
+            ));
+        }
+    }
+    Ok(())
 }
 
 fn timezone(name: Option<&str>, source: &Source) -> Result<Tz, Mistake> {

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use chrono_tz::Tz;
 
+use super::advice::Advisor;
 use super::decider::{Decider, Decision, Situation};
 use super::demand::serves;
 use super::feed::{self, FeedValues, Gaps};
@@ -39,6 +40,8 @@ pub enum Mission {
 #[derive(Default)]
 pub struct Actions {
     pub jobs: Vec<Job>,
+    /// Devices whose identity is to be read again.
+    pub to_identify: Vec<DeviceId>,
     pub records: Records,
     /// To be made durable, and reported back to [`Controller::saved`].
     pub save: Option<Save>,
@@ -72,6 +75,8 @@ pub struct Controller {
     gathering: Option<Gathering>,
     last_gather: Duration,
     last_frozen: Stamp,
+    loss_w: f64,
+    advisor: Advisor,
     feed_failure: Option<String>,
 }
 
@@ -118,6 +123,8 @@ impl Controller {
             gathering: None,
             last_gather: settings.cycle.0 / 2,
             last_frozen: now,
+            loss_w: 0.0,
+            advisor: Advisor::default(),
             feed_failure: None,
             settings,
         })
@@ -178,8 +185,8 @@ impl Controller {
                     .into_iter()
                     .for_each(|d| d.identified(*session, identity, now.mono));
             }
-            Notice::Offline(device) => {
-                self.steering.driver(*device).into_iter().for_each(|driver| driver.lost())
+            Notice::Offline { device, is_silent } => {
+                self.steering.driver(*device).into_iter().for_each(|driver| driver.lost(*is_silent))
             }
             Notice::Done(done) => self.finished(done, now, out),
             _ => return,
@@ -219,8 +226,15 @@ impl Controller {
             .take()
             .map_or(self.last_gather, |gathering| now.mono - gathering.started);
         self.cycles += 1;
+        self.advisor.advise(
+            &self.settings,
+            self.last_gather,
+            &lock(&self.values).devices[self.steering.inverter().device],
+            now.mono,
+            &mut out.records.events,
+        );
         let last = std::mem::replace(&mut self.last_frozen, now);
-        self.steering.keep_time(now, now.step_since_us(last));
+        self.steering.age_flash_writes(now);
         if self.manual.take_if(|manual| now.mono >= manual.until).is_some() {
             out.records.events.push(Event::new(
                 "override",
@@ -233,6 +247,7 @@ impl Controller {
             &lock(&self.values),
             self.steering.inverter().device,
             now.mono - last.mono,
+            &mut self.loss_w,
             now.mono,
         );
         if self.mission == Mission::Release {
@@ -306,10 +321,7 @@ impl Controller {
     }
 
     fn feed(&mut self, senses: &Senses, now: Instant, out: &mut Actions) {
-        let meter_w = self
-            .decider
-            .virtual_meter_w()
-            .filter(|_| self.mission == Mission::Control && senses.stale.is_none());
+        let meter_w = self.decider.virtual_meter_w().filter(|_| self.mission == Mission::Control);
         let meter = |phases_w| feed::meter(phases_w, self.settings.feed_meter_invert);
         let caps_a = self.decider.current_caps_a();
         let mut feeds: Vec<(FeedKind, [FeedValues; 2])> = Vec::new();
@@ -367,6 +379,9 @@ impl Controller {
         self.store_report(out);
         if self.mission != Mission::DryRun {
             self.mission = Mission::Release;
+            if !self.settings.feed_meter && !self.settings.feed_bms {
+                self.inputs.clear();
+            }
             self.steering.release();
             self.drive(now, out);
         }

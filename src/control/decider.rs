@@ -10,11 +10,12 @@ use chrono::DateTime;
 use chrono_tz::Tz;
 
 use super::bounds::{Bound, Currents, SocGate, both_ways, intersection};
+use super::demand_estimate::DemandEstimate;
 use super::stack::{Agreement, Balance, Slot, Voice, least};
 use crate::common::point::Name;
 use crate::config::Config;
 use crate::plugin::{Applied, Inputs, Limits, Lookup, Outlook, Proposal, Range, Target};
-use crate::site::Snapshot;
+use crate::site::{Reading, Snapshot};
 
 /// Curtailed PV cannot show how much more it has, so a cap that nothing else would ever lift
 /// leaves it this much room to grow into.
@@ -85,8 +86,11 @@ pub struct Decider {
     /// What strategies are told was applied, and where the ramp starts.
     applied: Option<(Applied, Option<f64>)>,
     ramp_w_per_s: Option<f64>,
+    /// Not where each new setpoint wears flash.
+    may_follow_load: bool,
     gate: SocGate,
     balance: Balance,
+    net: DemandEstimate,
 }
 
 impl Target {
@@ -130,6 +134,10 @@ impl Decider {
             slots,
             limits,
             last_inputs: None,
+            may_follow_load: config
+                .wiring
+                .inverter
+                .is_none_or(|id| !config.devices[id].profile.commands_settings()),
             applied: None,
             ramp_w_per_s: config
                 .control
@@ -140,6 +148,7 @@ impl Decider {
                 config.battery.as_ref().map_or(0.0, |battery| battery.soc_hysteresis_pct.0),
             ),
             balance: Balance::default(),
+            net: DemandEstimate::new(DemandEstimate::USUAL_METER_LAG_S),
         }
     }
 
@@ -194,7 +203,8 @@ impl Decider {
         let failed = self.live().find_map(|slot| {
             Some(Failed { strategy: slot.name.clone(), cause: slot.failure.clone()? })
         });
-        if let Some(failed) = failed {
+        // An override ranks above them all, and a broken strategy is when the owner needs one.
+        if let Some(failed) = failed.filter(|_| now.plant.manual.is_none()) {
             self.applied = None;
             return Err(failed);
         }
@@ -210,13 +220,17 @@ impl Decider {
     fn consult(&mut self, now: &Situation, allowed_w: Range) -> Agreement {
         let ask = !now.plant.out_of_step;
         if ask {
-            let battery_w = now
+            let battery = now
                 .site
                 .battery_w
-                .map(|w| w.value)
-                .or((self.limits.capacity_kwh == 0.0).then_some(0.0));
-            let net_w =
-                now.site.grid_w.zip(battery_w).map(|(grid, battery_w)| grid.value + battery_w);
+                .or((self.limits.capacity_kwh == 0.0).then_some(Reading::fresh(0.0)));
+            let sample = |reading: Reading| {
+                (now.uptime.as_secs_f64() - reading.age.as_secs_f64(), reading.value)
+            };
+            let estimate = |(grid, battery)| {
+                self.net.update(now.cycle.as_secs_f64(), sample(grid), sample(battery))
+            };
+            let net_w = now.site.grid_w.zip(battery).map(estimate);
             self.balance = Balance { net_w, own_pv_w: now.plant.own_pv_w };
         }
         let mut agreement = Agreement::default();
@@ -247,7 +261,8 @@ impl Decider {
         agreement
     }
 
-    /// The inverter's own modes obey no restriction, so under one the host follows the load itself.
+    /// The inverter's own modes obey no restriction, and none of the host's limits, so they are only
+    /// used when asked for.
     fn choose(&self, agreement: &Agreement) -> (Target, Voice) {
         let follow =
             Target::Battery { power_w: self.balance.net_w.unwrap_or(0.0), battery_first: false };
@@ -256,6 +271,15 @@ impl Decider {
                 (follow, voice)
             }
             (Some(named), _) => named,
+            (None, None)
+                if self.may_follow_load
+                    && self.balance.net_w.is_some()
+                    && self.virtual_meter_w().is_none() =>
+            {
+                let reason =
+                    "no strategy names a target, so the battery follows the load".to_owned();
+                (follow, Voice { name: "host".into(), reason })
+            }
             (None, None) => {
                 let reason = "no strategy names a target, so the inverter decides".to_owned();
                 (Target::General, Voice { name: "host".into(), reason })

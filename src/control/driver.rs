@@ -18,6 +18,12 @@ use crate::config::{DeviceConfig, DeviceId};
 use crate::profile::{CommandKind, Profile, SignalId};
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(2);
+/// A wall clock that moves more than this against the monotonic one has been set.
+const CLOCK_STEP_US: i64 = 2_000_000;
+const RESURVEY_INTERVAL: Duration = Duration::from_secs(30);
+const REPEAT_INTERVAL: Duration = Duration::from_secs(20);
+/// After a plain refusal, which wears nothing. The battery may be forced meanwhile.
+const LONGEST_REFUSAL_PAUSE: Duration = Duration::from_secs(20);
 const SAVE_RETRY: Duration = Duration::from_secs(10);
 const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
 /// Refusals in a row before the device counts as refusing.
@@ -48,7 +54,17 @@ pub struct Driver {
     pub yielded: Option<String>,
     /// Whether any write has been sent since this was last cleared.
     pub has_written: bool,
+    /// Whether a write may have reached the device since its owner had it.
+    pub is_touched: bool,
     pub identified_at: Option<Instant>,
+    /// It is known not to answer, as against not having been asked yet.
+    pub is_silent: bool,
+    /// When its identity is to be read again.
+    pub resurvey_at: Option<Instant>,
+    /// A mode that is not ours, read once so far.
+    pub(super) odd_mode: Option<Words>,
+    /// Looks in a row that found no mode at all.
+    pub(super) blank_looks: u32,
     pub events: Vec<Event>,
     pub(super) budget: usize,
     pub(super) session: Option<u64>,
@@ -71,7 +87,10 @@ pub struct Driver {
     pub(super) is_new_session: bool,
     pub(super) last_loss: Option<Instant>,
     pub(super) refusals: u32,
-    look_due: Option<Instant>,
+    pub(super) look_due: Option<Instant>,
+    repeat_at: Option<Instant>,
+    /// The site file gives no rated power, and that has not been remarked on.
+    lacks_rating: bool,
     pub(super) pause_until: Option<Instant>,
     flight: Option<Work>,
     disk: Disk,
@@ -82,6 +101,7 @@ struct Disk {
     /// The last revision whose save has ended, well or not.
     tried: u64,
     has_owner: bool,
+    /// Set while the last save has failed.
     retry_at: Option<Instant>,
     /// Flash writes that have been counted and not yet sent.
     prepaid: usize,
@@ -110,7 +130,14 @@ impl Driver {
             trouble: None,
             yielded: None,
             has_written: false,
+            is_touched: record.owner.is_some(),
+            repeat_at: None,
+            lacks_rating: device.rated_w.is_none(),
             identified_at: None,
+            is_silent: false,
+            resurvey_at: None,
+            odd_mode: None,
+            blank_looks: 0,
             events: Vec::new(),
             session: None,
             goal: Goal::Stay,
@@ -132,7 +159,8 @@ impl Driver {
     }
 
     pub fn identified(&mut self, session: u64, identity: &Identity, now: Instant) {
-        self.lost();
+        let objected = self.objection.take();
+        self.lost(false);
         let known =
             self.record.serial.clone().filter(|known| identity.serial.as_ref() != Some(known));
         self.objection = match (&identity.objection, known, &identity.serial) {
@@ -140,12 +168,15 @@ impl Driver {
             _ if identity.is_anonymous => {
                 Some("it tells neither its serial number nor its model".to_owned())
             }
-            (None, Some(known), found) if self.pinned_serial.is_none() => {
-                let found = found.as_deref().unwrap_or("missing");
+            (None, Some(_), None) => Some("it does not tell its serial number now".to_owned()),
+            (None, Some(known), Some(found)) if self.pinned_serial.is_none() => {
                 let text = format!(
                     "its serial number is {found}, not {known} as before; if it was replaced, set `serial_number = \"{found}\"`"
                 );
-                self.tell("control_blocked", Level::Error, &text);
+                if objected.as_ref() != Some(&text) {
+                    self.tell("control_blocked", Level::Error, &text);
+                }
+                self.resurvey_at = Some(now + RESURVEY_INTERVAL);
                 Some(text)
             }
             (None, known, found) => {
@@ -162,13 +193,20 @@ impl Driver {
                 None
             }
         };
+        let is_unknown_model =
+            identity.model.as_ref().is_none_or(|model| model.parse::<f64>().is_ok());
+        if self.objection.is_none() && is_unknown_model && std::mem::take(&mut self.lacks_rating) {
+            let text =
+                "its model is not in the profile, so its rated power may be a guess; set `rated_w`";
+            self.tell("device", Level::Warning, text);
+        }
         if self.objection.is_none() {
             (self.session, self.identified_at) = (Some(session), Some(now));
         }
     }
 
-    pub fn lost(&mut self) {
-        self.objection = None;
+    pub fn lost(&mut self, is_silent: bool) {
+        (self.objection, self.is_silent) = (None, is_silent);
         (self.session, self.identified_at, self.look_due, self.is_new_session) =
             (None, None, None, true);
         (self.refusals, self.pause_until) = (0, None);
@@ -193,7 +231,8 @@ impl Driver {
             (old, new) => std::mem::discriminant(old) != std::mem::discriminant(new),
         };
         if is_other_kind {
-            (self.refusals, self.pause_until) = (0, None);
+            // A fresh look, since someone may have changed the mode that is about to be written.
+            (self.refusals, self.pause_until, self.look_due) = (0, None, None);
         }
         self.goal = goal;
     }
@@ -209,6 +248,7 @@ impl Driver {
 
     pub fn saved(&mut self, revision: u64, result: &Result<(), String>, now: Instant) {
         self.disk.tried = revision;
+        self.disk.retry_at = result.is_err().then_some(now + SAVE_RETRY);
         match result {
             Ok(()) => {
                 self.disk.has_owner =
@@ -216,16 +256,36 @@ impl Driver {
             }
             Err(cause) if self.is_engaged() && !self.disk.has_owner => {
                 self.trouble = Some(format!("the owner's settings cannot be saved: {cause}"));
-                self.disk.retry_at = Some(now + SAVE_RETRY);
                 self.record.owner = None;
             }
             Err(_) => {}
         }
     }
 
+    /// Call as time passes. Flash writes move along with a clock that is set, so that a step frees
+    /// no budget.
+    pub fn keep_time(&mut self, now: Stamp, step_us: i64) {
+        self.pause_until.take_if(|until| now.mono >= *until);
+        let has_stepped = step_us.abs() > CLOCK_STEP_US && !self.record.flash_writes.is_empty();
+        if has_stepped {
+            self.record.flash_writes.iter_mut().for_each(|at| *at += step_us / 1_000_000);
+        }
+        if self.repeat_at.take_if(|at| now.mono >= *at).is_some() {
+            // A restart that loses a write-only setpoint cannot be seen, so that is sent again.
+            let (general, signals) = (self.general().set, &self.profile.signals);
+            let holds = |id: &SignalId| signals[*id].readable() || signals[*id].persistent;
+            self.sent.retain(|id, words| holds(id) || general.contains(&(*id, words.clone())));
+        }
+        self.repeat_at.get_or_insert(now.mono + REPEAT_INTERVAL);
+        if self.disk.retry_at.take_if(|at| now.mono >= *at).is_some() || has_stepped {
+            self.revision += 1;
+        }
+    }
+
     /// The next request, if one is needed now.
     pub fn next_work(&mut self, now: Stamp) -> Option<Work> {
-        if self.flight.is_some() || self.yielded.is_some() || self.pause_until.is_some() {
+        let has_let_go = self.yielded.is_some() && !self.owes_restore;
+        if self.flight.is_some() || has_let_go || self.pause_until.is_some() {
             return None;
         }
         let session = self.session?;
@@ -277,7 +337,8 @@ impl Driver {
             Goal::Command(kind, order) => {
                 self.engage(now.mono)?;
                 self.guarded = order.mode.iter().map(|(signal, _)| *signal).collect();
-                (self.next_writes(order, true)?, *kind == CommandKind::General)
+                // The owner's own mode is safe already, and leaving it must not be free.
+                (self.next_writes(order, true)?, *kind == CommandKind::General && self.is_touched)
             }
         };
         self.pay_for(&writes, is_safe, now)?;
@@ -303,7 +364,7 @@ impl Driver {
 
     /// `Some` once the owner's settings are safely on the disk.
     fn engage(&mut self, now: Instant) -> Option<()> {
-        if !self.is_engaged() && self.disk.retry_at.is_none_or(|at| now >= at) {
+        if !self.is_engaged() && self.disk.retry_at.is_none() {
             let mut settings = self.held.clone();
             settings.retain(|signal, words| {
                 self.profile.signals[*signal].decode(words).value().is_some()
@@ -319,13 +380,7 @@ impl Driver {
                 self.pause_until = Some(now + SAVE_RETRY);
                 return None;
             }
-            let is_ours = |(signal, words): (&SignalId, &Vec<u16>)| {
-                order::is_our_mode(&self.profile, &(*signal, words.clone()))
-            };
-            if std::mem::take(&mut self.distrusts_mode) && settings.iter().any(is_ours) {
-                let general = self.general();
-                settings.extend(general.mode.into_iter().chain(general.set));
-            }
+            self.defuse(&mut settings);
             let by_name = |(signal, words): (SignalId, Vec<u16>)| {
                 (self.profile.signals[signal].name.to_string(), words)
             };
@@ -333,6 +388,24 @@ impl Driver {
             self.revision += 1;
         }
         self.disk.has_owner.then_some(())
+    }
+
+    /// A forced mode found on the device was probably left by a controller that died. Its
+    /// setpoints must never be given back; after a damaged ledger, nor is the mode itself.
+    fn defuse(&mut self, settings: &mut BTreeMap<SignalId, Vec<u16>>) {
+        let general = self.general();
+        let modes = settings.iter().map(|(signal, words)| (*signal, words.clone()));
+        let is_forced =
+            |mode: Words| order::is_our_mode(&self.profile, &mode) && !general.mode.contains(&mode);
+        let was_damaged = std::mem::take(&mut self.distrusts_mode);
+        if !general.mode.is_empty() && modes.into_iter().any(is_forced) {
+            self.tell(
+                "device",
+                Level::Warning,
+                "it was found in a forced mode; its setpoints will be given back as zero",
+            );
+            settings.extend(general.mode.into_iter().filter(|_| was_damaged).chain(general.set));
+        }
     }
 
     fn general(&self) -> Order {
@@ -381,13 +454,12 @@ impl Driver {
         self.guarded.clear();
         self.sent.clear();
         self.unconfirmed.clear();
-        (self.look_due, self.refusals) = (None, 0);
+        (self.look_due, self.refusals, self.is_touched) = (None, 0, false);
     }
 
     /// `Some` once these writes may go: within the budget and counted on the disk, or safe.
     fn pay_for(&mut self, writes: &[Words], is_safe: bool, now: Stamp) -> Option<()> {
-        let wear =
-            writes.iter().filter(|(signal, _)| self.profile.signals[*signal].persistent).count();
+        let wear = self.wear(writes);
         let unpaid = wear.saturating_sub(self.disk.prepaid);
         if unpaid > 0 {
             if !is_safe && self.record.flash_writes.len() + unpaid > self.budget {
@@ -411,35 +483,51 @@ impl Driver {
                 self.review(&asked, &done.read, now, cycle);
             }
             (Some(Work::Write { signals, .. }), None) => self.wrote(signals, true),
-            (Some(Work::Write { signals, .. }), Some(Failure::Line(fault))) => {
-                let what = self.profile.signals[signals[0].0].name.clone();
-                let cause = match fault {
-                    Fault::Exception(code) => {
-                        self.profile.exception(*code).map_or(fault.to_string(), str::to_owned)
-                    }
-                    _ => {
-                        self.wrote(signals, false);
-                        fault.to_string()
-                    }
-                };
-                self.refused(format!("writing {what} failed: {cause}"), now, cycle);
-            }
-            (Some(Work::Write { signals, .. }), Some(_)) => {
-                self.disk.prepaid += signals
-                    .iter()
-                    .filter(|(signal, _)| self.profile.signals[*signal].persistent)
-                    .count();
-                self.pause_until = Some(now + Duration::from_millis(1));
+            (Some(Work::Write { signals, .. }), Some(failure)) => {
+                self.write_failed(signals, failure, now, cycle)
             }
             _ => self.pause_until = Some(now + Duration::from_millis(1)),
         }
     }
 
+    fn write_failed(
+        &mut self,
+        signals: Vec<Words>,
+        failure: &Failure,
+        now: Instant,
+        cycle: Duration,
+    ) {
+        let failed = format!("writing {} failed", self.profile.signals[signals[0].0].name);
+        let wear = self.wear(&signals);
+        match failure {
+            Failure::Line(fault @ Fault::Exception(code)) => {
+                let cause = self.profile.exception(*code).map_or(fault.to_string(), str::to_owned);
+                self.disk.prepaid += wear;
+                self.refused(format!("{failed}: {cause}"), now, cycle);
+                self.pause_until = self.pause_until.min(Some(now + LONGEST_REFUSAL_PAUSE));
+            }
+            Failure::Line(fault) => {
+                self.wrote(signals, false);
+                self.refused(format!("{failed}: {fault}"), now, cycle);
+            }
+            Failure::Expired | Failure::Withheld(_) => {
+                self.disk.prepaid += wear;
+                self.pause_until = Some(now + Duration::from_millis(1));
+            }
+        }
+    }
+
+    fn wear(&self, writes: &[Words]) -> usize {
+        writes.iter().filter(|(signal, _)| self.profile.signals[*signal].persistent).count()
+    }
+
     fn wrote(&mut self, signals: Vec<Words>, is_acknowledged: bool) {
+        self.is_touched = true;
         for (signal, words) in signals {
             self.unconfirmed.retain(|(other, _)| *other != signal);
             if self.is_mode(signal) {
                 self.sent.clear();
+                self.held.remove(&signal);
             } else if is_acknowledged {
                 self.sent.insert(signal, words.clone());
             } else {

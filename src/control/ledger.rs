@@ -22,6 +22,7 @@ const MAGIC: &str = "wattloop-ledger";
 const VERSION: u64 = 1;
 const SLOT_BYTES: usize = 64 * 1024;
 const CRC: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_ISO_HDLC);
+const EARLIEST_S: i64 = crate::common::clock::EARLIEST_UNIX_US / 1_000_000;
 const DAY_S: i64 = 86_400;
 
 /// By the device's part in control, so that renaming the inverter loses nothing.
@@ -38,10 +39,13 @@ pub struct Record {
 }
 
 impl Record {
-    /// Forgets writes older than a day. One that seems to lie ahead counts as just made.
+    /// Forgets writes older than a day. One that seems to lie ahead, or was dated by a clock that
+    /// has been set since, counts as just made.
     pub fn age_writes(&mut self, unix_s: i64) {
         self.flash_writes.retain_mut(|at| {
-            *at = unix_s.min(*at);
+            if *at > unix_s || (*at < EARLIEST_S && unix_s >= EARLIEST_S) {
+                *at = unix_s;
+            }
             unix_s - *at < DAY_S
         });
     }

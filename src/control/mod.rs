@@ -1,10 +1,13 @@
 //! Deciding and commanding, without I/O: values and a time go in, and actions come out. Only
 //! `ledger` touches the disk, and the daemon calls it from another thread.
 
+mod advice;
 mod bounds;
 mod controller;
 mod decider;
 mod demand;
+#[path = "../../plugins/sdk/demand.rs"]
+mod demand_estimate;
 mod driver;
 mod feed;
 pub mod ledger;

@@ -32,6 +32,7 @@ impl Controller {
         }
         let manual = Manual::new(action, power_w, duration, &self.decider.limits, now)?;
         self.manual = Some(manual);
+        self.supervisor.forgive();
         Ok(tell(
             "override",
             format!("override for {}: {}", humantime::format_duration(duration), manual.describe()),

@@ -22,11 +22,13 @@ pub struct Senses {
 }
 
 impl Senses {
-    /// Readings older than `since_last_cycle` were used in that cycle already.
+    /// Readings older than `since_last_cycle` were used in that cycle already. `loss_w` is the
+    /// running estimate of the inverter's conversion loss.
     pub fn freeze(
         values: &Values,
         inverter: DeviceId,
         since_last_cycle: Duration,
+        loss_w: &mut f64,
         now: Instant,
     ) -> Self {
         let (wiring, device) = (&values.wiring, &values.devices[inverter]);
@@ -42,6 +44,10 @@ impl Senses {
             (has_battery && site.battery_w.is_none(), "the battery's power"),
             (has_battery && site.soc_pct.is_none(), "the battery's charge"),
             (device.supplies(Quantity::PvW) && own(Quantity::PvW).is_none(), "the inverter's PV"),
+            (
+                device.formula_inputs.iter().any(|id| device.age(*id, now).is_none()),
+                "the settings that commands depend on",
+            ),
             (rated_w.is_none(), "the inverter's rated power (set `rated_w`)"),
         ];
         let currents = match bms {
@@ -52,16 +58,15 @@ impl Senses {
                 discharge_a: bms.discharge_limit_a,
             }),
         };
-        let delivered_w =
-            site.inverter_w.zip(site.battery_w).map(|(ac, battery)| ac.value - battery.value);
+        let pv_w = own(Quantity::PvW).unwrap_or(0.0);
+        // The three are not read at one moment, so only their long-run difference is the loss.
+        if let Some((ac, battery)) = site.inverter_w.zip(site.battery_w) {
+            let most_w = 0.05 * (pv_w + battery.value.abs());
+            *loss_w += ((pv_w + battery.value - ac.value).clamp(-most_w, most_w) - *loss_w) / 16.0;
+        }
         let is_old = |reading: &Reading| reading.age >= since_last_cycle;
         let plant = Plant {
-            // With conversion losses, which PV alone leaves out.
-            own_pv_w: own(Quantity::PvW).map_or(0.0, |pv_w| {
-                delivered_w
-                    .filter(|w| (w - pv_w).abs() < 0.1 * rated_w.unwrap_or(0.0))
-                    .unwrap_or(pv_w)
-            }),
+            own_pv_w: pv_w - loss_w.max(0.0).round(),
             known_pv_w: values.pv_parts(now).flatten().map(|part| part.value).sum(),
             rated_w,
             currents,

@@ -2,10 +2,7 @@
 //! target wins, and nothing later can move it or widen a range.
 
 use crate::common::point::Name;
-use crate::plugin::{Inputs, Proposal, Range, Strategy, Target};
-
-/// No home or commercial site is this large, so a strategy that asks for more is broken.
-const ABSURD_W: f64 = 1e7;
+use crate::plugin::{Inputs, Proposal, Range, Strategy, Target, vet};
 
 /// A strategy and its latest answer.
 pub struct Slot {
@@ -35,35 +32,6 @@ impl Slot {
             Err(failure) => self.failure = Some(failure),
         }
     }
-}
-
-fn vet(proposal: &Proposal) -> Result<(), String> {
-    let refuse = |what: &str, value: f64| Err(format!("it asked for {what} of {value}"));
-    let sane = |value: f64| value.abs() <= ABSURD_W;
-    let targets: &[f64] = match &proposal.target {
-        Some(Target::Battery { power_w, .. } | Target::Ac { power_w }) => {
-            std::slice::from_ref(power_w)
-        }
-        Some(Target::AcPhases { power_w }) => power_w,
-        _ => &[],
-    };
-    if let Some(value) =
-        targets.iter().chain(proposal.meter_w.iter().flatten()).find(|w| !sane(**w))
-    {
-        return refuse("a power", *value);
-    }
-    let caps = [proposal.pv_max_w, proposal.charge_limit_a, proposal.discharge_limit_a];
-    if let Some(value) = caps.into_iter().flatten().find(|cap| !sane(*cap) || *cap < 0.0) {
-        return refuse("a limit", value);
-    }
-    for Range { min, max } in [proposal.battery_w, proposal.ac_w, proposal.grid_w] {
-        let ends_sane =
-            (sane(min) || min == f64::NEG_INFINITY) && (sane(max) || max == f64::INFINITY);
-        if !ends_sane || min > max {
-            return Err(format!("it asked for a range from {min} to {max}"));
-        }
-    }
-    Ok(())
 }
 
 /// The measured powers that turn an AC or grid bound into a battery bound.

@@ -10,7 +10,7 @@ use super::driver::{Driver, Goal};
 use super::ledger::{INVERTER, Ledger, Loaded};
 use super::order::Order;
 use super::senses::Senses;
-use crate::bus::{Asker, Job, Words};
+use crate::bus::{Asker, Job, Work};
 use crate::common::clock::Stamp;
 use crate::common::lock;
 use crate::common::point::{Event, Level};
@@ -20,8 +20,9 @@ use crate::plugin::Range;
 use crate::profile::{CommandKind, Kind, Quantity};
 use crate::site::Values;
 
-/// A wall clock that moves more than this against the monotonic one has been set.
-const CLOCK_STEP_US: i64 = 2_000_000;
+/// Where each new setpoint wears flash.
+const FLASH_DEADBAND_W: f64 = 200.0;
+const READ_PATIENCE: std::time::Duration = std::time::Duration::from_secs(30);
 const FULL_PCT: f64 = 99.5;
 
 pub struct Steering {
@@ -31,6 +32,7 @@ pub struct Steering {
     ledger: Ledger,
     values: Arc<Mutex<Values>>,
     pub deadband_w: f64,
+    last_seen: Option<Stamp>,
 }
 
 struct Unit {
@@ -62,7 +64,7 @@ impl Steering {
             Unit { driver, key, demand: None, sent_revision: 0, reported_trouble: None }
         };
         let units = config.wiring.controlled().enumerate().map(unit).collect();
-        Self { units, ledger, values, deadband_w: settings.deadband_w.0 }
+        Self { units, ledger, values, deadband_w: settings.deadband_w.0, last_seen: None }
     }
 
     pub fn inverter(&self) -> &Driver {
@@ -86,15 +88,14 @@ impl Steering {
         self.units.iter().filter_map(|unit| unit.driver.pause_until).min()
     }
 
-    /// Moves the flash writes along with a clock that was set, so that a step frees no budget.
-    pub fn keep_time(&mut self, now: Stamp, step_us: i64) {
-        for driver in self.drivers() {
-            if step_us.abs() > CLOCK_STEP_US && !driver.record.flash_writes.is_empty() {
-                driver.record.flash_writes.iter_mut().for_each(|at| *at += step_us / 1_000_000);
-                driver.revision += 1;
-            }
-            driver.record.age_writes(now.unix_us / 1_000_000);
-        }
+    pub fn age_flash_writes(&mut self, now: Stamp) {
+        self.keep_time(now);
+        self.drivers().for_each(|driver| driver.record.age_writes(now.unix_us / 1_000_000));
+    }
+
+    fn keep_time(&mut self, now: Stamp) {
+        let step_us = self.last_seen.replace(now).map_or(0, |last| now.step_since_us(last));
+        self.drivers().for_each(|driver| driver.keep_time(now, step_us));
     }
 
     pub fn absence(&self) -> Option<String> {
@@ -156,9 +157,11 @@ impl Steering {
             };
             let own_pv_w =
                 if demand.kind == CommandKind::Battery { 0.0 } else { senses.plant.own_pv_w };
+            let least_w =
+                if unit.driver.profile.commands_settings() { FLASH_DEADBAND_W } else { 0.0 };
             let demand = demand.steadied(
                 unit.demand.as_ref(),
-                self.deadband_w,
+                self.deadband_w.max(least_w),
                 decision.allowed_w.shift(own_pv_w),
             );
             self.units[index].command(demand, decision.allowed_w, &values, now);
@@ -170,28 +173,30 @@ impl Steering {
     pub fn fall_back(&mut self, now: Instant) {
         let values = lock(&self.values);
         for unit in &mut self.units {
-            if unit.driver.is_engaged() && unit.driver.profile.kind != Kind::Pv {
-                unit.command(Demand::general(), Range { min: 0.0, max: 0.0 }, &values, now);
-            } else {
-                unit.stay();
+            match (unit.driver.profile.kind, unit.driver.is_touched) {
+                (Kind::Pv, _) => unit.aim(Goal::Stay),
+                (_, true) => {
+                    unit.command(Demand::general(), Range { min: 0.0, max: 0.0 }, &values, now)
+                }
+                (_, false) => unit.aim(Goal::Owner),
             }
         }
     }
 
     pub fn pause(&mut self) {
-        self.units.iter_mut().for_each(Unit::stay);
+        self.units.iter_mut().for_each(|unit| unit.aim(Goal::Stay));
     }
 
     pub fn release(&mut self) {
-        for unit in &mut self.units {
-            unit.demand = None;
-            unit.driver.set_goal(Goal::Owner);
-        }
+        self.units.iter_mut().for_each(|unit| unit.aim(Goal::Owner));
     }
 
     pub fn unreleased(&self) -> Option<String> {
-        let driver =
-            self.units.iter().map(|unit| &unit.driver).find(|driver| driver.is_engaged())?;
+        // One that is asleep stays in the ledger for the next start, and is no failure.
+        let is_owed = |driver: &&Driver| {
+            driver.is_engaged() && !(driver.profile.modbus.sleeps && driver.is_silent)
+        };
+        let driver = self.units.iter().map(|unit| &unit.driver).find(is_owed)?;
         let why = [&driver.objection, &driver.trouble].into_iter().flatten().next();
         let usual = if driver.session.is_some() {
             "it did not take the writes"
@@ -207,13 +212,19 @@ impl Steering {
 
     /// Lets each driver send its next request, if the cycle has room `until` some time.
     pub fn drive(&mut self, now: Stamp, until: Option<Instant>, out: &mut Actions) {
+        self.keep_time(now);
         for (index, unit) in self.units.iter_mut().enumerate() {
             let driver = &mut unit.driver;
-            driver.pause_until.take_if(|until| now.mono >= *until);
             if let Some(expires) = until
                 && let Some(work) = driver.next_work(now)
             {
+                // A write is worked out anew each cycle, but a read of several requests must not start over.
+                let expires =
+                    if matches!(work, Work::Read(_)) { expires + READ_PATIENCE } else { expires };
                 out.jobs.push(Job { asker: Asker::Driver, device: driver.device, work, expires });
+            }
+            if driver.resurvey_at.take_if(|at| now.mono >= *at).is_some() {
+                out.to_identify.push(driver.device);
             }
             out.records.events.append(&mut driver.events);
             // One PV inverter that will not obey is no reason to give up the battery.
@@ -246,9 +257,9 @@ impl Steering {
 }
 
 impl Unit {
-    fn stay(&mut self) {
+    fn aim(&mut self, goal: Goal) {
         self.demand = None;
-        self.driver.set_goal(Goal::Stay);
+        self.driver.set_goal(goal);
     }
 
     fn command(&mut self, demand: Demand, allowed_w: Range, values: &Values, now: Instant) {
@@ -269,7 +280,7 @@ impl Unit {
             Err(_) if demand.kind == CommandKind::General => Goal::Owner,
             Err(cause) => {
                 self.driver.trouble = Some(cause);
-                return self.stay();
+                return self.aim(Goal::Stay);
             }
         };
         self.driver.set_goal(goal);

@@ -128,6 +128,13 @@ impl Engine {
                 self.stirred.push(bus);
             }
         }
+        for device in std::mem::take(&mut self.out.to_identify) {
+            let stations = self.buses[self.bus_of[device]].stations.iter_mut();
+            stations
+                .filter(|station| station.id == device)
+                .for_each(|station| station.identity = None);
+            self.stirred.push(self.bus_of[device]);
+        }
         let Some(cycle) = self.controller.as_ref().map(Controller::cycle) else { return };
         let phase = Some((cycle.next_start, cycle.gathering));
         if std::mem::replace(&mut self.told_cycle, phase) != phase {
@@ -145,9 +152,9 @@ impl Engine {
                 self.raw.store(*device, *extent, words, *at)
             }
             Notice::Identified { device, identity, .. } => {
-                lock(&self.site.values).devices[*device].identified(identity.serial.clone());
+                lock(&self.site.values).devices[*device].identified(identity);
             }
-            Notice::Offline(device) => {
+            Notice::Offline { device, .. } => {
                 lock(&self.site.values).devices[*device].forget();
                 self.raw.forget(*device);
             }

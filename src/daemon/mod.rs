@@ -17,6 +17,8 @@ mod share;
 pub mod socket;
 mod statistics;
 pub mod strategies;
+#[cfg(test)]
+mod trials;
 
 use std::net::SocketAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};

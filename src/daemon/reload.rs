@@ -47,6 +47,9 @@ pub struct Reloader {
     host: Host,
     /// The site file that the running strategies come from.
     config: Config,
+    /// The last one that parsed, and the one that the running limits come from.
+    latest: Config,
+    limits: Config,
     running: Vec<(Fingerprint, Vec<Need>)>,
     /// The files at the last look, and when they were last acted on.
     seen: Files,
@@ -60,20 +63,29 @@ struct Files {
 }
 
 impl Files {
-    fn now(config: &Config, wanted: &Config) -> Self {
+    fn now(config: &Config) -> Self {
         let site = std::fs::metadata(&config.source.name)
             .ok()
             .and_then(|file| Some((file.modified().ok()?, file.len())));
-        Self { site, plugins: configured(wanted).iter().map(Fingerprint::of).collect() }
+        Self { site, plugins: configured(config).iter().map(Fingerprint::of).collect() }
     }
 }
 
 impl Reloader {
     pub fn new(handle: Arc<Handle>, host: Host, needs: Vec<Vec<Need>>) -> Self {
         let config = Config::clone(&handle.config);
-        let files = Files::now(&config, &config);
+        let files = Files::now(&config);
         let running = files.plugins.iter().cloned().zip(needs).collect();
-        let reloader = Self { handle, host, running, seen: files.clone(), tried: files, config };
+        let reloader = Self {
+            handle,
+            host,
+            running,
+            seen: files.clone(),
+            tried: files,
+            latest: config.clone(),
+            limits: config.clone(),
+            config,
+        };
         reloader.want_forecast();
         reloader
     }
@@ -87,14 +99,14 @@ impl Reloader {
 
     /// Call every second or so. A file that is still being written is left until it holds still.
     pub fn watch(&mut self) {
-        let files = Files::now(&self.handle.config, &self.config);
+        let files = Files::now(&self.latest);
         if std::mem::replace(&mut self.seen, files.clone()) == files && files != self.tried {
             self.reload(false);
         }
     }
 
     pub fn reload(&mut self, with_limits: bool) {
-        self.tried = Files::now(&self.handle.config, &self.config);
+        self.tried = Files::now(&self.latest);
         let (level, text) = match self.try_reload(with_limits) {
             Ok(Some(text)) => (Level::Info, text),
             Ok(None) => return,
@@ -108,9 +120,12 @@ impl Reloader {
     fn try_reload(&mut self, with_limits: bool) -> Result<Option<String>, Mistake> {
         let started = self.handle.config.clone();
         let file = Config::load(started.source.name.as_ref())?;
-        let (limits, others): (Vec<_>, Vec<_>) = differences(&started, &file)
-            .into_iter()
-            .partition(|key| LIMITS.contains(&key.as_str()));
+        self.latest = file.clone();
+        self.tried.plugins = Files::now(&file).plugins;
+        let (mut limits, mut others) =
+            (differences(&self.limits, &file), differences(&started, &file));
+        limits.retain(|key| LIMITS.contains(&key.as_str()));
+        others.retain(|key| !LIMITS.contains(&key.as_str()));
         let mut said = Vec::new();
         if let (Some(control), true) = (&started.control, file.wiring.inverter.is_some()) {
             // Held against the devices that are running, whatever the file now says of them.
@@ -124,7 +139,10 @@ impl Reloader {
                 ..Config::clone(&started)
             };
             let takes_limits = with_limits && file.battery.is_some() == started.battery.is_some();
-            said.extend(self.swap(wanted, takes_limits.then_some(file))?);
+            said.extend(self.swap(wanted, takes_limits.then(|| file.clone()))?);
+            if takes_limits {
+                self.limits = file;
+            }
             if !limits.is_empty() {
                 said.push(format!(
                     "{} {}",
@@ -166,7 +184,7 @@ impl Reloader {
             self.handle.core.send(Message::Update(Box::new(Update { slots, limits }), reply)).ok();
             drop(replaced.recv());
         }
-        self.tried.plugins = running.iter().map(|(fingerprint, _)| fingerprint.clone()).collect();
+
         (self.running, self.config) = (running, wanted);
         self.want_forecast();
         Ok(said)

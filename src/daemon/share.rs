@@ -104,7 +104,7 @@ impl Session {
         let devices = &self.handle.config.devices;
         devices
             .iter()
-            .position(|device| device.unit == unit)
+            .position(|device| self.settings.unit_of(device) == unit)
             .or((unit == 255).then_some(self.handle.config.wiring.inverter.unwrap_or(0)))
     }
 

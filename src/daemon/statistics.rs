@@ -83,8 +83,10 @@ impl Engine {
         });
         for (load, bus) in self.statistics.buses.iter().zip(&self.buses) {
             for station in &bus.stations {
+                let faults = lock(&self.site.values).devices[station.id].take_most_faults();
                 let own = [
                     ("online", Some(u8::from(station.is_ready()).into())),
+                    ("faults", Some(faults as f64)),
                     ("requests", Some(station.health.requests as f64)),
                     ("skipped_polls", Some(station.health.skipped_polls as f64)),
                     (

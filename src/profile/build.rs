@@ -13,7 +13,7 @@ use super::expr::{Expr, Lookup};
 use super::expr_parser::{self, Names, integer};
 use super::parts::Part;
 use super::schema::{File, Modbus};
-use super::vocabulary::{Assigned, Assignment, Command, IdentityRules};
+use super::vocabulary::{Assigned, Assignment, Check, Command, IdentityRules};
 use super::{Installation, Profile, Quantity, Signal, SignalId, Supply};
 use crate::common::point::Value;
 use crate::common::source::{Mistake, suggest};
@@ -61,8 +61,12 @@ pub fn build(name: &str, parts: &[Part], installation: &Installation) -> Result<
             Command { mode: list("mode", &spec.mode)?, set: list("set", &spec.set)? },
         );
     }
-    let mut feeds = IndexMap::new();
+    let (mut feeds, mut feeds_needed_when) = (IndexMap::new(), Vec::new());
     for (kind, part, spec) in merged(parts, |file| &file.feeds) {
+        if let Some(text) = &spec.needed_when {
+            let wrong = |cause: String| part.mistake(&["feeds", kind.key(), "needed_when"], &cause);
+            feeds_needed_when.push((*kind, expr_parser::parse(text, &scope).map_err(wrong)?));
+        }
         let scope = Scope { given: kind.given(), ..scope };
         feeds.insert(*kind, scope.assignments(part, ["feeds", kind.key(), "set"], &spec.set)?);
     }
@@ -79,6 +83,7 @@ pub fn build(name: &str, parts: &[Part], installation: &Installation) -> Result<
         layouts: tables.layouts.into_values().collect(),
         commands,
         feeds,
+        feeds_needed_when,
         option_names,
         signals,
         modbus,
@@ -210,10 +215,12 @@ fn identity(parts: &[Part], scope: &Scope) -> Result<IdentityRules, Mistake> {
         for (index, check) in spec.checks.iter().enumerate() {
             let wrong =
                 |e: String| part.mistake(&["identity", "checks", &index.to_string(), "holds"], &e);
-            rules.checks.push((
-                expr_parser::parse(&check.holds, scope).map_err(wrong)?,
-                check.otherwise.clone(),
-            ));
+            let holds = expr_parser::parse(&check.holds, scope).map_err(wrong)?;
+            rules.checks.push(Check {
+                holds,
+                otherwise: check.otherwise.clone(),
+                advisory: check.advisory,
+            });
         }
     }
     Ok(rules)

@@ -19,7 +19,7 @@ pub use parts::{built_in_names, find};
 pub use schema::{Kind, Layout, Modbus, Rate, Table, Type, WriteStyle};
 pub use signal::{Origin, Signal, SignalId};
 pub use vocabulary::{
-    Assigned, Assignment, Command, CommandKind, FeedKind, IdentityRules, Quantity,
+    Assigned, Assignment, Check, Command, CommandKind, FeedKind, IdentityRules, Quantity,
 };
 
 use crate::common::point::Value;
@@ -37,6 +37,7 @@ pub struct Profile {
     pub identity: IdentityRules,
     pub commands: IndexMap<CommandKind, Command>,
     pub feeds: IndexMap<FeedKind, Vec<Assignment>>,
+    pub feeds_needed_when: Vec<(FeedKind, Expr)>,
     pub option_names: Vec<String>,
     supplies: Vec<Option<Supply>>,
 }
@@ -78,6 +79,27 @@ impl Profile {
 
     pub fn can(&self, command: CommandKind) -> bool {
         self.commands.contains_key(&command)
+    }
+
+    /// Whether its commands work by changing lasting settings, and not a mode with setpoints.
+    pub fn commands_settings(&self) -> bool {
+        let sets_flash =
+            |command: &Command| command.set.iter().any(|set| self.signals[set.signal].persistent);
+        self.commands.values().any(|command| command.mode.len() > 1 || sets_flash(command))
+    }
+
+    /// The signals that its commands and feeds are worked out from.
+    pub fn formula_inputs(&self) -> Vec<SignalId> {
+        let all = self
+            .commands
+            .values()
+            .flat_map(Command::assignments)
+            .chain(self.feeds.values().flatten());
+        let formulas = all.filter_map(|assignment| match &assignment.value {
+            Assigned::Number(formula) => Some(formula),
+            Assigned::Text(_) => None,
+        });
+        self.sources_of(formulas.flat_map(Expr::signals))
     }
 
     /// The register signals that must be read to know the given ones.

@@ -226,6 +226,8 @@ pub struct IdentitySpec {
 pub struct CheckSpec {
     pub holds: String,
     pub otherwise: String,
+    #[serde(default)]
+    pub advisory: bool,
 }
 
 #[derive(Debug, Default, Deserialize)]
@@ -238,5 +240,6 @@ pub struct CommandSpec {
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct FeedSpec {
+    pub needed_when: Option<String>,
     pub set: Vec<String>,
 }

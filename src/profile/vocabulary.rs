@@ -25,6 +25,7 @@ pub enum Quantity {
     ChargeKwh,
     DischargeKwh,
     RatedW,
+    MeterFault,
     BatteryV,
     ChargeLimitA,
     DischargeLimitA,
@@ -171,6 +172,13 @@ pub enum Assigned {
 pub struct IdentityRules {
     pub serial: Option<SignalId>,
     pub model: Option<SignalId>,
-    /// What must hold, and what to say otherwise.
-    pub checks: Vec<(Expr, String)>,
+    pub checks: Vec<Check>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Check {
+    pub holds: Expr,
+    pub otherwise: String,
+    /// It only tells like devices apart, and a sound device may fail it.
+    pub advisory: bool,
 }

@@ -77,7 +77,7 @@ impl Battery {
         target_w + (power_w - target_w) * (-span_s / self.lag.as_secs_f64()).exp()
     }
 
-    pub(super) fn deliver(&mut self, power_w: f64, span_s: f64) {
+    pub fn deliver(&mut self, power_w: f64, span_s: f64) {
         let drawn_w =
             if power_w > 0.0 { power_w / self.one_way() } else { power_w * self.one_way() };
         let drawn_pct = drawn_w * span_s / (self.capacity_kwh * 36_000.0);

@@ -14,7 +14,10 @@ mod tests;
 pub mod wire;
 mod world;
 
+pub use battery::Battery;
 pub use device::{Device, Refusal};
+#[cfg(test)]
+pub use house::Energy;
 pub use house::{Flows, House};
 pub use models::{BmsFeed, MeterFeed, Told};
 pub use world::World;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::bus::Pace;
 use crate::config::{Config, DeviceId};
-use crate::profile::{Quantity, SignalId};
+use crate::profile::{Quantity, Rate, SignalId};
 
 /// Charge and BMS limits change slowly, but they bound every command.
 const INVERTER_GUARD_PERIOD: Duration = Duration::from_secs(3);
@@ -33,6 +33,7 @@ impl Cadence {
         if wiring.grid.contains(&device) {
             inputs.push(Quantity::GridW);
             inputs.extend(Quantity::PHASES);
+            guards.push(Quantity::MeterFault);
         }
         if wiring.controlled().any(|id| id == device) {
             inputs.extend([Quantity::BatteryW, Quantity::InverterW, Quantity::PvW]);
@@ -53,9 +54,14 @@ impl Cadence {
             let supplies = quantities.into_iter().filter_map(|quantity| profile.supply(quantity));
             profile.sources_of(supplies.flat_map(|supply| supply.sources.iter().copied()))
         };
+        let is_controlled = wiring.controlled().any(|id| id == device);
+        let for_commands = profile
+            .formula_inputs()
+            .into_iter()
+            .filter(|id| is_controlled && profile.signals[*id].rate < Rate::Once);
         Self {
             inputs: sources(inputs),
-            guards: sources(guards),
+            guards: profile.sources_of(sources(guards).into_iter().chain(for_commands)),
             guard_period: control.cycle.0.max(if is_bms {
                 BMS_GUARD_PERIOD
             } else {

@@ -7,9 +7,10 @@ use std::time::{Duration, Instant};
 use super::cadence::Cadence;
 use super::counter::{Counter, Verdict};
 use super::snapshot::Reading;
+use crate::bus::Identity;
 use crate::common::point::{Event, Level, Name, Series, Value};
 use crate::config::DeviceConfig;
-use crate::profile::{Decoded, Origin, Profile, Quantity, SignalId};
+use crate::profile::{Decoded, Kind, Origin, Profile, Quantity, SignalId};
 
 /// A counter may rise at least this fast, however little power has been seen.
 const LEAST_PEAK_W: f64 = 10_000.0;
@@ -22,7 +23,9 @@ pub struct DeviceValues {
     pub series: Arc<Series>,
     /// Readings of a lifetime counter that were not believed.
     pub doubted: u64,
+    most_faults: usize,
     pub serial: Option<String>,
+    pub formula_inputs: Vec<SignalId>,
     rated_w: Option<f64>,
     /// `None` until read in this connection.
     slots: Vec<Option<Slot>>,
@@ -32,6 +35,16 @@ pub struct DeviceValues {
     /// The last value of each signal whose changes are events. It outlasts an outage.
     watched: HashMap<SignalId, f64>,
     peak_w: f64,
+    trust: Trust,
+}
+
+/// Whether the device's values count for the site.
+#[derive(Clone, Copy, PartialEq)]
+enum Trust {
+    Full,
+    /// Gateways that stand in for a meter often fill in nothing but its power.
+    OnceItShowsPower,
+    None,
 }
 
 #[derive(Clone)]
@@ -53,7 +66,9 @@ impl DeviceValues {
             profile: device.profile.clone(),
             series: Series::new("device", &[("device", &device.name)]),
             doubted: 0,
+            most_faults: 0,
             serial: None,
+            formula_inputs: device.profile.formula_inputs(),
             rated_w: device.rated_w,
             slots: vec![None; signals.len()],
             max_ages: (0..signals.len()).map(max_age).collect(),
@@ -61,6 +76,7 @@ impl DeviceValues {
             counters: HashMap::new(),
             watched: HashMap::new(),
             peak_w: LEAST_PEAK_W,
+            trust: Trust::Full,
         }
     }
 
@@ -68,11 +84,18 @@ impl DeviceValues {
         self.slots.fill(None);
     }
 
-    pub fn identified(&mut self, serial: Option<String>) {
-        if serial.is_some() && serial != self.serial {
+    pub fn identified(&mut self, identity: &Identity) {
+        if identity.serial.is_some() && identity.serial != self.serial {
             self.counters.clear();
-            self.serial = serial;
+            self.serial.clone_from(&identity.serial);
         }
+        // An inverter that fails its checks is not written to, and a relative's registers are right.
+        let is_sensor = matches!(self.profile.kind, Kind::Meter | Kind::Bms);
+        self.trust = match &identity.objection {
+            Some(_) if is_sensor && identity.is_blank => Trust::OnceItShowsPower,
+            Some(_) if is_sensor => Trust::None,
+            _ => Trust::Full,
+        };
     }
 
     /// Takes one reply's values, and returns the fields to store.
@@ -97,6 +120,11 @@ impl DeviceValues {
                 fields.extend(self.accept(id, value.map(Value::Number), at, events));
             }
         }
+        let shows_power =
+            || self.supplied(Quantity::GridW, at).is_some_and(|power| power.value.abs() >= 1.0);
+        if self.trust == Trust::OnceItShowsPower && shows_power() {
+            self.trust = Trust::Full;
+        }
         fields
     }
 
@@ -113,8 +141,9 @@ impl DeviceValues {
             if signal.lifetime_counter && !self.believes(id, number, at, events) {
                 return None;
             }
-            if is_watched {
+            if is_watched && self.watched.get(&id) != Some(&number) {
                 self.watch(id, number, events);
+                self.most_faults = self.most_faults.max(self.faults().len());
             }
         }
         self.slots[id] = Some(Slot { value: value.clone(), at });
@@ -146,9 +175,7 @@ impl DeviceValues {
 
     fn watch(&mut self, id: SignalId, value: f64, events: &mut Vec<Event>) {
         let (signal, before) = (&self.profile.signals[id], self.watched.insert(id, value));
-        if before == Some(value) {
-            return;
-        }
+
         let mut tell =
             |kind, level, text: String| events.push(Event::new(kind, level, &self.name, text));
         if signal.fault {
@@ -167,6 +194,12 @@ impl DeviceValues {
                 format!("{} changed from {from} to {to}", signal.name),
             );
         }
+    }
+
+    /// The most at once since the last call.
+    pub fn take_most_faults(&mut self) -> usize {
+        let present = self.faults().len();
+        std::mem::replace(&mut self.most_faults, present)
     }
 
     pub fn faults(&self) -> Vec<String> {
@@ -205,6 +238,13 @@ impl DeviceValues {
 
     /// One key of the profile's `[site]`, as old as its oldest source.
     pub fn quantity(&self, quantity: Quantity, now: Instant) -> Option<Reading> {
+        let is_metered = quantity == Quantity::GridW || Quantity::PHASES.contains(&quantity);
+        let is_void = is_metered
+            && self.supplied(Quantity::MeterFault, now).is_some_and(|fault| fault.value != 0.0);
+        self.supplied(quantity, now).filter(|_| self.trust == Trust::Full && !is_void)
+    }
+
+    fn supplied(&self, quantity: Quantity, now: Instant) -> Option<Reading> {
         if let (Quantity::RatedW, Some(rated_w)) = (quantity, self.rated_w) {
             return Some(Reading::fresh(rated_w));
         }

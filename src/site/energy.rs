@@ -19,6 +19,8 @@ pub const TOTALS: [Quantity; 6] = [ImportKwh, ExportKwh, PvKwh, ChargeKwh, Disch
 const LOAD: usize = 5;
 /// A box without a clock battery cannot tell how long it was off.
 const LEAST_DOWNTIME: Duration = Duration::from_secs(7 * 86_400);
+const USUAL_STEP_KWH: f64 = 0.5;
+const CATCHING_UP: Duration = Duration::from_secs(300);
 const PUSHED_METER_GAP: Duration = Duration::from_secs(60);
 
 /// What is kept across a restart.
@@ -27,7 +29,7 @@ pub struct Saved {
     pub version: u32,
     unix_us: i64,
     totals_kwh: [f64; 6],
-    /// How far the balance of the other totals was below the load's.
+    /// How far the load's total was behind the balance of the others.
     load_lag_kwh: f64,
     /// By device, serial number and counter.
     counters: BTreeMap<String, f64>,
@@ -36,8 +38,9 @@ pub struct Saved {
 pub struct Energy {
     totals: [Total; 6],
     parts: Vec<Part>,
-    /// Set where the load is what the other totals leave over: its value when they are all zero.
-    load_offset_kwh: Option<f64>,
+    /// The load's total when the balance of the others is zero.
+    load_offset_kwh: f64,
+    leapt_at: Option<Instant>,
     saved: Saved,
 }
 
@@ -114,13 +117,14 @@ impl Energy {
                 is_known: false,
             }
         });
-        Self { totals, parts, load_offset_kwh: None, saved }
+        let mut energy = Self { totals, parts, load_offset_kwh: 0.0, leapt_at: None, saved };
+        energy.load_offset_kwh =
+            energy.totals[LOAD].kwh - energy.balance_kwh() + energy.saved.load_lag_kwh;
+        energy
     }
 
     /// Call after each reading of `device`, or of the pushed meter with `None`.
     pub fn update(&mut self, values: &mut Values, device: Option<DeviceId>, now: Stamp) {
-        let load_before_kwh = self.totals[LOAD].kwh;
-        let balance_before_kwh = self.balance_kwh();
         let mut has_load_counter = false;
         for part in &mut self.parts {
             let counting = part.device.filter(|id| !values.devices[*id].lacks(part.counts));
@@ -140,20 +144,23 @@ impl Energy {
             total.kwh += rise_kwh.unwrap_or(0.0);
             total.is_known |= rise_kwh.is_some();
         }
-        if has_load_counter || !self.totals[0].is_known {
-            self.load_offset_kwh = None;
-            return;
+        if has_load_counter {
+            self.load_offset_kwh = self.totals[LOAD].kwh - self.balance_kwh();
+        } else if self.totals[0].is_known {
+            self.derive_load(now.mono);
         }
-        // The counters tick at different moments, so the balance wobbles; the total holds its peak.
-        let offset_kwh = *self
-            .load_offset_kwh
-            .get_or_insert(load_before_kwh - balance_before_kwh + self.saved.load_lag_kwh);
-        self.saved.load_lag_kwh = 0.0;
-        self.totals[LOAD] = Total {
-            kwh: load_before_kwh.max(offset_kwh + self.balance_kwh()),
-            is_known: true,
-            ..self.totals[LOAD]
-        };
+    }
+
+    /// The load is what the other totals leave over. They are read at different moments, so after
+    /// a gap the balance is off until all have caught up.
+    fn derive_load(&mut self, now: Instant) {
+        let balance_kwh = self.load_offset_kwh + self.balance_kwh();
+        let load = &mut self.totals[LOAD];
+        let has_leapt = balance_kwh > load.kwh + USUAL_STEP_KWH;
+        self.leapt_at = self.leapt_at.or(Some(now)).filter(|_| has_leapt);
+        if self.leapt_at.is_none_or(|at| now >= at + CATCHING_UP) {
+            (load.kwh, load.is_known) = (load.kwh.max(balance_kwh), true);
+        }
     }
 
     fn balance_kwh(&self) -> f64 {
@@ -173,14 +180,11 @@ impl Energy {
                 counters.insert(part.key(values, id), counter.value());
             }
         }
-        let lag_kwh = self
-            .load_offset_kwh
-            .map(|offset_kwh| offset_kwh + self.balance_kwh() - self.totals[LOAD].kwh);
         Saved {
             version: Saved::VERSION,
             unix_us: now.unix_us,
             totals_kwh: self.totals.map(|total| total.kwh - total.counted_ahead_kwh),
-            load_lag_kwh: lag_kwh.unwrap_or(0.0),
+            load_lag_kwh: self.load_offset_kwh + self.balance_kwh() - self.totals[LOAD].kwh,
             counters,
         }
     }

@@ -207,9 +207,9 @@ fn alerts_and_last_seen_single_out_the_site_in_trouble() {
             "health,site=well uptime_s=9 {yesterday_s}\n\
              health,site=well uptime_s=1 {recent_s}\n\
              health,site=silent uptime_s=1 {yesterday_s}\n\
-             event,kind=fault_raised,site=well level=1 {yesterday_s}\n\
-             event,kind=fault_cleared,site=well level=0 {recent_s}\n\
-             event,kind=fault_raised,site=faulty level=1 {recent_s}\n\
+             bus,device=a,site=well faults=1 {yesterday_s}\n\
+             bus,device=a,site=well faults=0 {recent_s}\n\
+             bus,device=a,site=faulty faults=2 {recent_s}\n\
              control,site=well,strategy=host fail_safe=1 {yesterday_s}\n\
              control,site=well,strategy=schedule fail_safe=0 {recent_s}\n\
              control,site=failing,strategy=host fail_safe=1 {recent_s}\n"

@@ -29,6 +29,7 @@ const RUST: Files = &[
     ("Cargo.toml", embedded!("template/Cargo.toml.in")),
     ("src/lib.rs", embedded!("examples/rust/lib.rs")),
     ("sdk/Cargo.toml", embedded!("template/sdk.toml.in")),
+    ("sdk/demand.rs", embedded!("sdk/demand.rs")),
     ("sdk/follow.rs", embedded!("sdk/follow.rs")),
     ("sdk/glue.rs", embedded!("sdk/glue.rs")),
     ("sdk/host.rs", embedded!("sdk/host.rs")),

@@ -93,7 +93,7 @@ fn every_profile_recognises_its_model_and_reads_the_truth_from_it() {
         let mut bench = bench(name, pv_w);
         let values = read(&mut bench, &profile);
         let number = |id: SignalId| values[id].as_ref()?.number();
-        for (check, otherwise) in &profile.identity.checks {
+        for crate::profile::Check { holds: check, otherwise, .. } in &profile.identity.checks {
             assert!(check.eval(&number, &[]).is_some_and(|x| x != 0.0), "{name}: {otherwise}");
         }
         let mut truths = truths(&bench.world.house, name.starts_with("goodwe"));

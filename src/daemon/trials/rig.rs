@@ -1,0 +1,253 @@
+//! What the daemon's threads do, in virtual time: the lines, the disk and the clock.
+
+use std::time::{Duration, Instant};
+
+use crate::bus::{Exchange, Fault, Next, Noise, Outcome, Request, Wire};
+use crate::common::clock::{Stamp, micros};
+use crate::common::point::Event;
+use crate::config::Config;
+use crate::control::ledger::{Ledger, Loaded};
+use crate::control::{Controller, Mission, Save, Slot};
+use crate::daemon::engine::Engine;
+use crate::sim::{Refusal, World};
+use crate::site::{SavedEnergy, Site};
+
+const LATENCY: Duration = Duration::from_millis(20);
+const DISK_DELAY: Duration = Duration::from_millis(40);
+
+/// Sees each request as it reaches its device, and what the daemon will hear of it.
+pub trait Witness {
+    fn heard(&mut self, _rig: &mut Rig, _exchange: &Exchange, _result: &Result<Vec<u16>, Fault>) {}
+}
+
+impl Witness for () {}
+
+pub struct Rig {
+    pub config: Config,
+    pub world: World,
+    pub engine: Option<Engine>,
+    pub elapsed: Duration,
+    /// How far the box's wall clock is off.
+    pub clock_error_us: i64,
+    /// The share of requests and of replies that the line loses.
+    pub loss: f64,
+    pub disk_is_full: bool,
+    pub ledger: Ledger,
+    pub energy: SavedEnergy,
+    pub events: Vec<Event>,
+    pub narrates: bool,
+    pub strategies: Box<dyn Fn() -> Vec<Slot>>,
+    rng: fastrand::Rng,
+    origin: Stamp,
+    lines: Vec<Line>,
+    saving: Option<(Duration, Save)>,
+}
+
+enum Line {
+    Idle(Option<Instant>),
+    Busy(Outcome),
+}
+
+impl Rig {
+    pub fn new(site_file: &str, world: World, seed: u64) -> Self {
+        Self {
+            config: Config::from_text(site_file),
+            origin: Stamp { mono: Instant::now(), unix_us: world.house.unix_us },
+            world,
+            engine: None,
+            elapsed: Duration::ZERO,
+            clock_error_us: 0,
+            loss: 0.0,
+            disk_is_full: false,
+            ledger: Ledger::new(),
+            energy: SavedEnergy::default(),
+            events: Vec::new(),
+            narrates: false,
+            strategies: Box::new(Vec::new),
+            rng: fastrand::Rng::with_seed(seed),
+            lines: Vec::new(),
+            saving: None,
+        }
+    }
+
+    pub fn now(&self) -> Stamp {
+        Stamp {
+            mono: self.origin.mono + self.elapsed,
+            unix_us: self.origin.unix_us + micros(self.elapsed) + self.clock_error_us,
+        }
+    }
+
+    pub fn say(&self, text: impl std::fmt::Display) {
+        if self.narrates {
+            println!("{:10.3} {text}", self.elapsed.as_secs_f64());
+        }
+    }
+
+    pub fn start(&mut self, mission: Mission) {
+        let (now, site) = (self.now(), Site::new(&self.config, self.energy.clone(), |_| None));
+        let ledger = Loaded::Sound(self.ledger.clone());
+        let controller = Controller::new(
+            &self.config,
+            site.values.clone(),
+            (self.strategies)(),
+            ledger,
+            mission,
+            now,
+        );
+        let mut engine = Engine::new(&self.config, site, controller, now.mono);
+        engine.buses.iter_mut().for_each(|bus| bus.link_opened(now.mono));
+        self.lines = engine.buses.iter().map(|_| Line::Idle(Some(now.mono))).collect();
+        self.engine = Some(engine);
+    }
+
+    /// What has not reached the disk is lost.
+    pub fn kill(&mut self) {
+        (self.engine, self.saving) = (None, None);
+        self.lines.clear();
+    }
+
+    /// Returns whether the devices were released.
+    pub fn stop(&mut self, witness: &mut dyn Witness) -> bool {
+        let (now, deadline) = (self.now(), self.elapsed + Duration::from_secs(8));
+        let Some(engine) = &mut self.engine else { return false };
+        engine.with_controller(now, |controller, out| controller.release(now, out));
+        let is_released = |rig: &Self| {
+            rig.controller().is_none_or(|controller| controller.unreleased().is_none())
+        };
+        while self.elapsed < deadline && !is_released(self) {
+            self.run_for(Duration::from_millis(20), witness);
+        }
+        let released = is_released(self);
+        self.finish_saving();
+        self.energy = self
+            .engine
+            .as_ref()
+            .map(|engine| engine.site.energy_to_save(self.now()))
+            .unwrap_or_default();
+        self.kill();
+        released
+    }
+
+    pub fn controller(&self) -> Option<&Controller> {
+        self.engine.as_ref()?.controller.as_ref()
+    }
+
+    pub fn run_for(&mut self, span: Duration, witness: &mut dyn Witness) {
+        let end = self.elapsed + span;
+        for _ in 0..100_000 + span.as_millis() {
+            let next = self.settle(witness).map_or(end, |wake| wake.min(end));
+            if next > self.elapsed {
+                self.world.advance(next - self.elapsed);
+                self.elapsed = next;
+            }
+            if self.elapsed == end {
+                return;
+            }
+        }
+        panic!("the engine spins at {:?}", self.elapsed);
+    }
+
+    /// Does what is due now, and returns when something next is.
+    fn settle(&mut self, witness: &mut dyn Witness) -> Option<Duration> {
+        let now = self.now();
+        self.engine.as_mut()?.tick(now);
+        if self.saving.as_ref().is_some_and(|(at, _)| self.elapsed >= *at) {
+            self.finish_saving();
+        }
+        for bus in 0..self.lines.len() {
+            self.carry(bus, now, witness);
+        }
+        let engine = self.engine.as_mut()?;
+        engine.out.records.points.clear();
+        let (events, save) =
+            (std::mem::take(&mut engine.out.records.events), engine.out.save.take());
+        let lines = self.lines.iter().filter_map(|line| match line {
+            Line::Idle(until) => *until,
+            Line::Busy(outcome) => Some(outcome.at.mono),
+        });
+        let wake = if engine.stirred.is_empty() {
+            lines.fold(engine.next_wake(), Instant::min)
+        } else {
+            now.mono
+        };
+        events.iter().for_each(|event| self.say(format_args!("{}: {}", event.source, event.text)));
+        self.events.extend(events);
+        if let Some(save) = save {
+            self.saving = Some((self.elapsed + DISK_DELAY, save));
+        }
+        Some(self.saving.iter().map(|(at, _)| *at).fold(wake - self.origin.mono, Duration::min))
+    }
+
+    fn finish_saving(&mut self) {
+        let (now, Some((_, save))) = (self.now(), self.saving.take()) else { return };
+        let result = if self.disk_is_full { Err("the disk is full".to_owned()) } else { Ok(()) };
+        if result.is_ok() {
+            self.ledger = save.ledger;
+        }
+        let saved = |engine: &mut Engine| {
+            engine.with_controller(now, |c, out| c.saved(&save.revisions, &result, now, out))
+        };
+        self.engine.as_mut().and_then(saved);
+    }
+
+    fn carry(&mut self, bus: usize, now: Stamp, witness: &mut dyn Witness) {
+        let Some(engine) = &mut self.engine else { return };
+        let is_stirred = engine.stirred.contains(&bus);
+        engine.stirred.retain(|other| *other != bus);
+        match &self.lines[bus] {
+            Line::Busy(outcome) if now.mono >= outcome.at.mono => {
+                engine.with_bus(bus, now, |scheduler| {
+                    scheduler.complete(Outcome { at: now, ..outcome.clone() })
+                });
+                engine.stirred.retain(|other| *other != bus);
+            }
+            Line::Idle(until) if is_stirred || until.is_some_and(|until| now.mono >= until) => {}
+            _ => return,
+        }
+        self.lines[bus] = match engine.with_bus(bus, now, |scheduler| scheduler.next(now.mono)) {
+            Next::Idle(until) => Line::Idle(until),
+            Next::Send(exchange) => Line::Busy(self.exchange(bus, &exchange, now, witness)),
+        };
+    }
+
+    fn exchange(
+        &mut self,
+        bus: usize,
+        exchange: &Exchange,
+        now: Stamp,
+        witness: &mut dyn Witness,
+    ) -> Outcome {
+        let (wire, unit) = (Wire::of(&self.config.buses[bus]), exchange.unit);
+        let arrives = self.rng.f64() >= self.loss;
+        let answer = match &exchange.request {
+            _ if !arrives => Err(Refusal::Silence),
+            Request::Read(extent) => self
+                .world
+                .read(unit, extent.table, extent.start as u16, extent.count() as u16)
+                .map(<[u16]>::to_vec),
+            Request::WriteOne { address, word } => {
+                self.world.write(unit, 6, *address, &[*word]).map(|()| Vec::new())
+            }
+            Request::WriteMany { address, words } => {
+                self.world.write(unit, 16, *address, words).map(|()| Vec::new())
+            }
+        };
+        let has_reached = answer != Err(Refusal::Silence);
+        let usual = wire.time(&exchange.request) - wire.frame_gap + LATENCY;
+        let (result, took) = match answer {
+            _ if !has_reached || usual > exchange.timeout || self.rng.f64() < self.loss / 2.0 => {
+                (Err(Fault::Timeout), exchange.timeout)
+            }
+            _ if self.rng.f64() < self.loss / 2.0 => (Err(Fault::Garbled), usual),
+            Err(Refusal::Exception(code) | Refusal::Unflagged(code)) => {
+                (Err(Fault::Exception(code)), wire.read_time(0) + LATENCY)
+            }
+            answer => (answer.map_err(|_| Fault::Timeout), usual),
+        };
+        if has_reached {
+            witness.heard(self, exchange, &result);
+        }
+        let sent = now.after(wire.frame_gap);
+        Outcome { result, noise: Noise::default(), sent: sent.mono, at: sent.after(took) }
+    }
+}
