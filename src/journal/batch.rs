@@ -6,7 +6,9 @@ use super::codec::Encoder;
 use crate::common::point::Point;
 
 const MAX_TAIL_VALUES: u64 = 250_000;
-const MAX_TAIL_BYTES: usize = 1 << 20;
+/// A tail spells out each field's name, so one with very many fields goes on for longer.
+const MIN_VALUES_A_FIELD: u64 = 80;
+const MAX_TAIL_BYTES: usize = 1_500_000;
 const REMEMBERED_EVENTS: usize = 4096;
 
 /// Encodes the points of one tail.
@@ -30,7 +32,7 @@ impl Batch {
     }
 
     pub fn is_full(&self) -> bool {
-        self.values() >= MAX_TAIL_VALUES
+        self.values() >= MAX_TAIL_VALUES.max(MIN_VALUES_A_FIELD * self.encoder.fields())
             || self.taken_bytes + self.encoder.size_bytes() >= MAX_TAIL_BYTES
     }
 

@@ -79,6 +79,11 @@ impl Encoder {
         self.state.next_offset
     }
 
+    /// How many fields the stream has, in all its series.
+    pub fn fields(&self) -> u64 {
+        self.state.columns.len() as u64
+    }
+
     pub fn size_bytes(&self) -> usize {
         self.out.size_bytes()
     }
