@@ -51,7 +51,8 @@ pub struct Extent {
 impl Store {
     /// Opens the database for writing, and makes it if there is none.
     pub fn create(folder: &Path) -> Result<Self> {
-        let store = Self::connect(folder, OpenFlags::SQLITE_OPEN_CREATE)?;
+        let access = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_CREATE;
+        let store = Self::connect(folder, access)?;
         if !store.has_tables()? {
             store.db.execute_batch(&format!(
                 "PRAGMA page_size = {PAGE_BYTES}; PRAGMA auto_vacuum = INCREMENTAL;
@@ -69,17 +70,28 @@ impl Store {
     }
 
     /// `None` while nothing has made the database.
+    ///
+    /// The connection is read-only because a repair may rename the file under it. It would then
+    /// take the new database's rollback file for its own, and play that into the old one.
     pub fn open(folder: &Path) -> Result<Option<Self>> {
         if !folder.join(FILE).try_exists()? {
             return Ok(None);
         }
-        let store = Self::connect(folder, OpenFlags::empty())?;
-        Ok(store.has_tables()?.then_some(store))
+        let open = |access| {
+            let store = Self::connect(folder, access)?;
+            Ok(store.has_tables()?.then_some(store))
+        };
+        open(OpenFlags::SQLITE_OPEN_READ_ONLY).or_else(|error: anyhow::Error| {
+            let code = error.downcast_ref().and_then(rusqlite::Error::sqlite_error_code);
+            anyhow::ensure!(code == Some(ErrorCode::ReadOnly), error);
+            // A crash cut a commit short, and no daemon has rolled it back yet.
+            open(OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+            open(OpenFlags::SQLITE_OPEN_READ_ONLY)
+        })
     }
 
-    fn connect(folder: &Path, create: OpenFlags) -> Result<Self> {
-        // Readers ask for write access too, so that they can roll back what a crash cut short.
-        let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX | create;
+    fn connect(folder: &Path, access: OpenFlags) -> Result<Self> {
+        let flags = access | OpenFlags::SQLITE_OPEN_NO_MUTEX;
         let db = Connection::open_with_flags(folder.join(FILE), flags)?;
         db.busy_timeout(Duration::from_secs(10))?;
         db.execute_batch("PRAGMA cache_size = -256; PRAGMA temp_store = MEMORY;")?;

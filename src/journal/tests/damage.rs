@@ -88,11 +88,45 @@ fn damage_that_a_reader_meets_is_repaired_without_a_restart() {
     rig.settle();
     let (file, size) = database(&rig);
     file.write_all_at(b"wrong", size / 8192 * 4096 + 4000).unwrap();
+    let paused = lock(&rig.journal.keeper);
     let scan = rig.reader().scan(|_| true, ALL_TIME).unwrap();
     let (good, bad): (Vec<_>, Vec<_>) = scan.partition(Result::is_ok);
     assert!(bad.len() == 1 && good.len() > before.len() * 9 / 10);
+    drop(paused);
     rig.settle();
     assert_eq!(rig.stored().len(), good.len());
+}
+
+/// Leaves a commit half written for as long as the connection lives.
+fn half_committed(rig: &Rig) -> rusqlite::Connection {
+    let db = rusqlite::Connection::open(rig.file(store::FILE)).unwrap();
+    db.execute_batch("PRAGMA cache_size = 1; BEGIN; UPDATE chunks SET body = randomblob(20000)")
+        .unwrap();
+    db
+}
+
+#[test]
+fn a_commit_that_a_kill_cut_short_is_undone_for_a_reader() {
+    let (rig, before) = filled();
+    let _writer = half_committed(&rig);
+    let killed = rig.snapshot();
+    let scan = Reader::open(killed.path()).unwrap().scan(|_| true, ALL_TIME).unwrap();
+    assert_eq!(scan.map(Result::unwrap).collect::<Vec<_>>(), before);
+}
+
+#[test]
+fn a_reader_from_before_a_repair_harms_neither_file() {
+    let (mut rig, _) = filled();
+    let stale = rig.reader().scan(|_| true, ALL_TIME).unwrap();
+    fs::write(rig.file(store::DAMAGE_MARK), "").unwrap();
+    rig.restart();
+    rig.settle();
+    rig.journal.close();
+    let _writer = half_committed(&rig);
+    let files = || ["damaged.db", "journal.db-journal"].map(|name| fs::read(rig.file(name)).ok());
+    let before = files();
+    stale.for_each(drop);
+    assert!(files() == before);
 }
 
 #[test]

@@ -64,6 +64,8 @@ fn record_live(copies: usize, rate_hz: u32, seconds: u32) {
         thread::sleep((Duration::from_secs(tick.into()) / rate_hz).saturating_sub(began.elapsed()));
     }
     journal.close();
+    let stored_values = journal.status().stored_values;
+    wait_until("the last delivery", || outputs.status()[0].delivered_values == stored_values);
     outputs.stop();
     let (cpu_us, status) = (cpu_us() - cpu_before, journal.status());
     let values = outputs.status()[0].delivered_values as f64;
@@ -74,7 +76,7 @@ fn record_live(copies: usize, rate_hz: u32, seconds: u32) {
         cpu_us / values,
         status.size_bytes as f64 / values,
     );
-    assert_eq!((status.lost_values, values as u64), (0, status.stored_values));
+    assert_eq!(status.lost_values, 0);
 }
 
 #[test]

@@ -154,11 +154,10 @@ fn a_server_that_never_answers_holds_up_neither_another_nor_the_stop() {
     let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let (mock, rig) = (Mock::new(accept), Rig::new());
     let urls = [format!("http://{}", silent.local_addr().unwrap()), mock.url.clone()];
-    let outputs = start_on(&rig, &urls.map(|url| config(&url)));
     add(&rig, 0..5);
-    rig.journal.close();
+    let outputs = start_on(&rig, &urls.map(|url| config(&url)));
+    wait_until("the other server's points", || mock.stored() == lines(0..5));
     outputs.stop();
-    assert_eq!(mock.stored(), lines(0..5));
     // No timeout has been reported, so the stop did not wait for one.
     assert_eq!((outputs.status()[0].backlog_values, &outputs.status()[0].problem), (5, &None));
 }
