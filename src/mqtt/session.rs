@@ -171,6 +171,10 @@ impl Session<'_> {
 
     /// Never returns. A slow broker makes it skip rounds, since it waits for room in the queue.
     async fn report(&self) {
+        // Before its first cycle, the daemon shows a site without devices, control or problems.
+        while self.bridge.daemon.status().devices.is_empty() {
+            sleep(Duration::from_millis(100)).await;
+        }
         let (mut signals, mut is_online) = (Vec::new(), false);
         let mut hurry_until = Instant::now();
         loop {
