@@ -3,8 +3,6 @@
 //! The product is the `wattloop` binary, so this crate exports its entry point alone.
 //! `docs/architecture.md` describes the stages.
 
-#![allow(dead_code, unused_imports)]
-
 mod backtest;
 mod bus;
 mod cli;

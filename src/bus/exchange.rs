@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+pub use super::fault::{Fault, Noise};
 use crate::common::clock::Stamp;
 use crate::config::BusConfig;
 use crate::config::bus::Parity;
@@ -26,10 +27,6 @@ impl Extent {
 
     pub fn covers(self, other: Self) -> bool {
         self.table == other.table && self.start <= other.start && other.end <= self.end
-    }
-
-    pub fn overlaps(self, other: Self) -> bool {
-        self.table == other.table && self.start < other.end && other.start < self.end
     }
 
     pub fn joined(self, other: Self) -> Self {
@@ -60,29 +57,6 @@ pub struct Exchange {
     pub timeout: Duration,
     /// The silence that the device wants before it.
     pub silence: Duration,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Fault {
-    #[error("no reply")]
-    Timeout,
-    #[error("a garbled reply")]
-    Garbled,
-    #[error("a reply that does not fit the request")]
-    Mismatch,
-    #[error("refused with exception {0}")]
-    Exception(u8),
-    #[error("{0}")]
-    Disconnected(String),
-}
-
-/// What came with a reply and was thrown away, or made it hard to read.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Noise {
-    pub echo: bool,
-    pub junk: bool,
-    pub late_reply: bool,
-    pub split: bool,
 }
 
 #[derive(Clone, Debug)]

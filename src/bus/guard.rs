@@ -4,7 +4,7 @@
 //! the right unit, function and length, with a good checksum. Two RTU reads of one length still
 //! look alike; `late.rs` keeps those apart.
 
-use super::exchange::{Fault, Noise};
+use super::fault::{Fault, Noise};
 
 const CRC: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_MODBUS);
 const ANY_UNIT: u8 = 255;

@@ -6,6 +6,7 @@
 pub mod discovery;
 mod errand;
 mod exchange;
+mod fault;
 #[cfg(test)]
 mod faulty_line;
 mod guard;
@@ -23,13 +24,17 @@ mod survey;
 mod terrain;
 mod timer;
 
-pub use exchange::{Exchange, Extent, Fault, Noise, Outcome, Request, Wire};
-pub use health::{Health, Trouble};
+pub use exchange::{Extent, Fault, Wire};
+pub use health::Trouble;
 pub use job::{Asker, Done, Failure, Job, Notice, Words, Work};
 pub use link::{FRAMES, Link};
-pub use planner::Block;
 pub use polls::{Pace, Polls};
 pub use runner::{Owner, serve, visit};
-pub use scheduler::{Cycle, Next, Scheduler};
+pub use scheduler::{Cycle, Scheduler};
 pub use station::Station;
 pub use survey::Identity;
+#[cfg(test)]
+pub use {
+    exchange::{Exchange, Noise, Outcome, Request},
+    scheduler::Next,
+};

@@ -8,10 +8,10 @@ use crate::bus::{Station, Wire};
 use crate::config::Config;
 use crate::daemon::{self, strategies};
 use crate::outlook::Outlooks;
-use crate::output;
 use crate::plugin::{Host, Mode};
 use crate::profile::{Assignment, FeedKind, SignalId};
 use crate::site::Cadence;
+use crate::{mqtt, output, web};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -32,6 +32,9 @@ pub fn run(config: &Path, args: Args) -> anyhow::Result<()> {
     }
     strategies::load_all(&config, &Host::new(None)?, Mode::Replay)?;
     Outlooks::check(&config)?;
+    output::check(&config)?;
+    web::check(&config)?;
+    mqtt::check(&config)?;
     let mut lines = vec![format!(
         "Site {} ({}), with its data in {}",
         config.name,

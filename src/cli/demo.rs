@@ -68,6 +68,7 @@ fn show(args: &Args, data_dir: &Path) -> anyhow::Result<()> {
     let mut world = World::new(house);
     world.add("wattsonic-ems", None)?;
     world.add("eastron-sdm630", None)?;
+    tracing::info!("simulating the last {} days", args.history.0.as_secs().div_ceil(86_400));
     Journal::open(data_dir, &Default::default())?.import(history(&mut world, now))?;
     let timing = Timing { baud: Some(9600), latency: Duration::from_millis(20) };
     let devices = wire::listen(&Line::new(world, timing, None), FREE_PORT, Framing::Tcp)?;

@@ -23,6 +23,7 @@ impl Stamp {
         utc(self.unix_us)
     }
 
+    #[cfg(test)]
     pub fn after(self, span: Duration) -> Self {
         Self { mono: self.mono + span, unix_us: self.unix_us + micros(span) }
     }

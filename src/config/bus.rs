@@ -75,6 +75,9 @@ impl BusTable {
         let address =
             |key, text: String| host_and_port(&text).map_err(|cause| Objection::new(key, cause));
         let endpoint = match (self.serial, self.tcp, self.rtu_over_tcp) {
+            (Some(path), None, None) if path.as_os_str().is_empty() => {
+                return Err(Objection::new("serial", "name the port, such as \"/dev/ttyUSB0\""));
+            }
             (Some(path), None, None) => Endpoint::Serial(folder.join(path)),
             (None, Some(text), None) => Endpoint::Tcp(address("tcp", text)?),
             (None, None, Some(text)) => Endpoint::RtuOverTcp(address("rtu_over_tcp", text)?),

@@ -15,14 +15,13 @@ mod manual;
 mod order;
 mod report;
 mod requests;
-mod review;
 mod senses;
 mod stack;
 mod steering;
 mod supervisor;
 
 pub use controller::{Actions, Controller, Mission, Save};
-pub use decider::{Decider, Decision, Failed, Plant, Situation};
+pub use decider::{Decider, Decision, Plant, Situation};
 pub use demand::serves;
 pub use manual::check_override;
 pub use stack::Slot;

@@ -1,17 +1,15 @@
 //! What control says of itself: a `control` point for each strategy and cycle, and its status.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::controller::{Actions, Controller, Mission};
 use super::decider::Decision;
-use super::manual::Manual;
 use super::stack::Slot;
 use super::supervisor::State;
 use crate::common::clock::Stamp;
-use crate::common::point::{Event, Level, Name, Point, Series, Value};
-use crate::plugin::{Need, Plan};
-use crate::profile::{CommandKind, SignalId};
-use crate::status::{Action, ControlStatus, OverrideStatus, StrategyStatus};
+use crate::common::point::{Name, Point, Series, Value};
+use crate::plugin::Plan;
+use crate::status::{ControlStatus, OverrideStatus, StrategyStatus};
 
 /// A strategy's metric cannot take one of these names: the field's type might differ.
 const HOST_FIELDS: [&str; 12] = [

@@ -45,12 +45,14 @@ use anyhow::{Context, Result};
 use self::batch::{Batch, EventTimes};
 use self::chunk::{HOUR_US, Tier};
 pub use self::codec::Row;
-pub use self::feed::{Feed, Lane, Taken};
+pub use self::feed::{Feed, Lane};
 pub use self::host::lower_priority;
 use self::host::{Host, Linux};
 use self::keeper::Keeper;
 use self::ledger::Cursor;
-pub use self::reader::{Bucket, Reader, Record, Scan, StoredEvent};
+#[cfg(test)]
+use self::reader::Record;
+pub use self::reader::{Bucket, Reader, Scan, StoredEvent};
 pub use self::recorder::{Alarm, Recorder};
 use self::shared::Shared;
 use self::store::Store;
@@ -171,6 +173,7 @@ impl Journal {
     }
 
     /// Hands what has been recorded to readers and outputs now.
+    #[cfg(test)]
     pub fn flush(&self) {
         lock(&self.writer).flush();
     }

@@ -49,8 +49,7 @@ impl Recorder {
         (Self(Arc::new(inbox)), events)
     }
 
-    /// Queues a point, or counts it as lost if the queue is full. Date a point in the future
-    /// with [`Stamp::after`], so that it moves with the others if the clock is corrected.
+    /// Queues a point, or counts it as lost if the queue is full.
     pub fn record(&self, point: Point) {
         let mut queue = lock(&self.0.queue);
         let (before, values) = (queue.values, point.fields.len());

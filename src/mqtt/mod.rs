@@ -45,6 +45,13 @@ struct Bridge {
     refusal: Alarm,
 }
 
+/// Finds the mistakes that [`start`] would.
+pub fn check(config: &Config) -> Result<(), Mistake> {
+    let options =
+        |settings| connect::options(settings, &Topics::new(settings, &config.name)).map(drop);
+    config.mqtt.iter().try_for_each(options)
+}
+
 /// `None` without an `[mqtt]` table. It never fails because of the broker.
 pub fn start(
     config: &Config,

@@ -136,6 +136,11 @@ impl Drop for Outputs {
     }
 }
 
+/// Finds the mistakes that [`start`] would, such as a token that is not set.
+pub fn check(config: &Config) -> Result<(), Mistake> {
+    config.influx.iter().try_for_each(|(name, own)| Client::new(name, own, PROBE_TIMEOUT).map(drop))
+}
+
 /// Tests the address, the login and the database with an empty write, which changes nothing.
 /// Gives a line to print. It blocks for up to five seconds; the error is a [`Mistake`] where the
 /// site file is at fault.

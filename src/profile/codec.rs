@@ -193,7 +193,7 @@ fn encode_datetime(text: &str) -> Result<Vec<u16>, String> {
 }
 
 /// Big-endian byte pairs as registers.
-pub fn pack(bytes: &[u8]) -> Vec<u16> {
+fn pack(bytes: &[u8]) -> Vec<u16> {
     bytes.as_chunks().0.iter().map(|pair| u16::from_be_bytes(*pair)).collect()
 }
 

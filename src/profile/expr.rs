@@ -55,11 +55,6 @@ impl Expr {
         }
     }
 
-    /// The value, where it depends on nothing.
-    pub fn constant(&self) -> Option<f64> {
-        self.eval(&|_| None, &[])
-    }
-
     pub fn signals(&self) -> Vec<SignalId> {
         match self {
             Self::Constant(_) | Self::Given(_) => Vec::new(),

@@ -156,7 +156,7 @@ mod tests {
     }
 
     fn value(text: &str) -> Option<f64> {
-        parse(text, &OneName).unwrap().constant()
+        parse(text, &OneName).unwrap().eval(&|_| None, &[])
     }
 
     #[test]

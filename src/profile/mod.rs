@@ -13,7 +13,7 @@ mod vocabulary;
 
 use indexmap::IndexMap;
 
-pub use codec::{Codec, DATETIME_FORMAT, Decoded, pack, tidy};
+pub use codec::{Codec, DATETIME_FORMAT, Decoded, tidy};
 pub use expr::{Expr, Given};
 pub use parts::{built_in_names, find};
 pub use schema::{Kind, Layout, Modbus, Rate, Table, Type, WriteStyle};

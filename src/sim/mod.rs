@@ -15,9 +15,9 @@ pub mod wire;
 mod world;
 
 pub use battery::Battery;
-pub use device::{Device, Refusal};
+#[cfg(test)]
+pub use device::Refusal;
 #[cfg(test)]
 pub use house::Energy;
-pub use house::{Flows, House};
-pub use models::{BmsFeed, MeterFeed, Told};
+pub use house::House;
 pub use world::World;

@@ -87,7 +87,7 @@ pub struct Status {
     pub outputs: Vec<OutputStatus>,
 }
 
-/// `value` is `None` when missing or stale. `age_s` is `None` when never read.
+/// Both are `None` when the value is missing or stale.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Measured {
     pub value: Option<f64>,

@@ -39,6 +39,11 @@ pub struct Web {
     running: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
 }
 
+/// Finds the mistakes that [`start`] would.
+pub fn check(config: &Config) -> Result<(), Mistake> {
+    if config.web.enabled { Guard::new(&config.web).map(drop) } else { Ok(()) }
+}
+
 /// `None` when it is switched off or cannot listen, which has then been said.
 pub fn start(
     config: &Config,

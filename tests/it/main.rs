@@ -1,7 +1,5 @@
 //! Tests of the binary as its users run it. One test binary, with a module a topic.
 
-#![allow(dead_code)]
-
 mod backtest;
 mod bus;
 mod commands;

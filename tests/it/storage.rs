@@ -4,15 +4,12 @@ mod delivery;
 mod disk;
 mod export;
 pub mod server;
-#[path = "support/simulator.rs"]
-#[allow(clippy::duplicate_mod)]
-mod simulator;
 
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
 
-use self::simulator::Simulator;
+use crate::simulator::Simulator;
 use crate::support::{Folder, repository};
 
 /// A CSV row's cells that are not empty, by column.

@@ -10,7 +10,9 @@ mod pty;
 mod tcp;
 
 pub use console::{POWER_W, number, obey};
-pub use frame::{Framing, exchange};
+pub use frame::Framing;
+#[cfg(test)]
+pub use frame::exchange;
 pub use line::{Line, Timing, Trace};
 pub use pty::Pty;
 pub use tcp::listen;

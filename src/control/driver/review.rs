@@ -3,12 +3,14 @@
 
 use std::time::{Duration, Instant};
 
-use super::driver::Driver;
-use super::order::is_our_mode;
+use super::Driver;
 use crate::bus::Words;
 use crate::common::point::{Level, Value};
+use crate::control::order::is_our_mode;
 use crate::profile::SignalId;
 
+/// Settings that vanish twice within this are being changed by someone, not lost in a restart.
+const RELAPSE: Duration = Duration::from_secs(600);
 const BLANK_LOOKS: u32 = 2;
 
 impl Driver {
@@ -152,6 +154,10 @@ impl Driver {
             }
             None => self.disengage(),
         }
+    }
+
+    fn has_relapsed(&mut self, now: Instant) -> bool {
+        self.last_loss.replace(now).is_some_and(|last| now - last < RELAPSE)
     }
 
     fn show(&self, signal: SignalId, words: Option<&Vec<u16>>) -> String {
