@@ -1,0 +1,1 @@
+"""wattloop's benchmarks. One that cannot measure raises; none estimates a figure."""

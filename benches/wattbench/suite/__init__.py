@@ -1,0 +1,1 @@
+"""The benchmarks: each takes a `Bench` and yields rows of the table."""
