@@ -4,3 +4,4 @@ mod foreign;
 mod outages;
 mod readings;
 mod share;
+mod slow;

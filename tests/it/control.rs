@@ -2,6 +2,7 @@
 
 mod faults;
 mod feeds;
+mod glitches;
 mod main_job;
 mod modes;
 mod owner;
