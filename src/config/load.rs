@@ -356,3 +356,7 @@ fn device(table: &DeviceTable, usual: DeviceConfig) -> Result<DeviceConfig, Obje
         ..usual
     })
 }
+
+#[cfg(test)]
+#[path = "reference_tests.rs"]
+mod reference_tests;

@@ -4,6 +4,7 @@ mod backtest;
 mod bus;
 mod commands;
 mod control;
+mod documentation;
 mod grafana;
 mod mqtt;
 mod packaging;
