@@ -98,8 +98,14 @@ fn the_manual_lists_the_commands_and_options_that_exist() {
 #[test]
 fn every_example_passes_check_without_a_warning() {
     for path in files("config/examples", "toml") {
-        let said = Folder::with_site(&read(&path)).run(&["check"]).success();
-        assert!(!said.contains("Warning"), "{}: {said}", path.display());
+        let site = read(&path);
+        let secrets = site.split("${").skip(1).filter_map(|rest| rest.split('}').next());
+        let folder = Folder::with_site(&site);
+        let mut check = folder.command(&["check"]);
+        let done =
+            check.envs(secrets.map(|name| (name, "a-secret-for-this-test"))).output().unwrap();
+        let said = String::from_utf8([done.stdout, done.stderr].concat()).unwrap();
+        assert!(done.status.success() && !said.contains("Warning"), "{}: {said}", path.display());
     }
 }
 
