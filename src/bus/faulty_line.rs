@@ -128,7 +128,7 @@ async fn device(stream: DuplexStream, mischief: Arc<Mutex<Mischief>>) {
     }
 }
 
-async fn survive(endpoint: &str, exchanges: usize) -> [u64; Trouble::NAMES.len()] {
+async fn survive(endpoint: &str, seed: u64, exchanges: usize) -> [u64; Trouble::NAMES.len()] {
     let config = Config::from_text(&format!("bus.main = {{ {endpoint}, timeout = \"300ms\" }}"));
     let (bus, now) = (&config.buses[0], || Instant::now().into_std());
     let profile = Arc::new(from_text(&profile()).unwrap());
@@ -145,7 +145,7 @@ async fn survive(endpoint: &str, exchanges: usize) -> [u64; Trouble::NAMES.len()
     }
     let is_tcp = matches!(bus.endpoint, Endpoint::Tcp(_));
     let mischief = Arc::new(Mutex::new(Mischief {
-        rng: fastrand::Rng::with_seed(7),
+        rng: fastrand::Rng::with_seed(seed),
         is_tcp,
         echoes: false,
         requests: HashMap::new(),
@@ -195,7 +195,7 @@ async fn survive(endpoint: &str, exchanges: usize) -> [u64; Trouble::NAMES.len()
 
 #[tokio::test(start_paused = true)]
 async fn no_wrong_value_comes_of_100_000_rtu_exchanges_with_mixed_faults() {
-    let errors = survive("serial = \"line\"", 100_000).await;
+    let errors = survive("serial = \"line\"", 7, 100_000).await;
     let unseen: Vec<_> = Trouble::NAMES
         .iter()
         .zip(errors)
@@ -207,6 +207,15 @@ async fn no_wrong_value_comes_of_100_000_rtu_exchanges_with_mixed_faults() {
 
 #[tokio::test(start_paused = true)]
 async fn no_wrong_value_comes_of_tcp_exchanges_with_mixed_faults() {
-    let errors = survive("tcp = \"gateway:502\"", 20_000).await;
+    let errors = survive("tcp = \"gateway:502\"", 7, 20_000).await;
     assert!(errors[Trouble::LateReply as usize] > 0 && errors[Trouble::Disconnect as usize] > 0);
+}
+
+#[tokio::test(start_paused = true)]
+#[ignore = "takes a while"]
+async fn long_run_of_faulty_exchanges() {
+    for seed in 0..30 {
+        println!("seed {seed}");
+        survive("serial = \"line\"", seed, 100_000).await;
+    }
 }

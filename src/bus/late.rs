@@ -49,10 +49,22 @@ impl LateReplies {
 
     /// A reply came that can only be the present request's, or the wait for its like was over.
     pub fn answered(&mut self, now: Instant) {
+        let window = self.window.unwrap_or_default();
         self.owed.retain_mut(|owed| {
-            owed.overtaken = true;
+            // Only now is it sure that the device has got as far as that request.
+            if !std::mem::replace(&mut owed.overtaken, true) {
+                owed.until = now + window;
+            }
             now < owed.until
         });
+    }
+
+    /// Whether a reply of this shape may be an older one, from a device that has fallen behind by
+    /// several requests. Such a queue can take any time.
+    pub fn is_doubtful(&self, extent: Extent) -> bool {
+        self.clash(extent).is_some()
+            && self.owed.len() > 1
+            && self.owed.iter().any(|owed| !owed.overtaken)
     }
 
     /// An exception has no shape, so it may be an earlier read's, with this one's reply to come.
@@ -71,7 +83,9 @@ impl LateReplies {
     pub fn revived(&mut self, probe: Extent, now: Instant) {
         if let (Some(window), false) = (self.window, self.owed.is_empty()) {
             self.expect(probe, now);
-            self.owed.iter_mut().for_each(|owed| owed.until = now + window);
+            self.owed
+                .iter_mut()
+                .for_each(|owed| (owed.until, owed.overtaken) = (now + window, true));
         }
     }
 }

@@ -303,6 +303,10 @@ impl Station {
         }
         match extent {
             Some(probe) if was_offline => self.late.revived(probe, now),
+            Some(extent) if self.late.is_doubtful(extent) => {
+                self.late.revived(extent, now);
+                return Err(Fault::Mismatch);
+            }
             Some(extent) if result.is_err() && !self.late.refused(extent, now) => {
                 return Err(Fault::Mismatch);
             }

@@ -172,6 +172,12 @@ fn site_file(bus: &BusConfig, found: &[Found]) -> String {
             Kind::Meter => "meter",
             Kind::Bms => "bms",
         };
+        let is_further_meter = profile.kind == Kind::Meter && names.iter().any(|name| name == kind);
+        let role = if is_further_meter {
+            "role = \"none\"                  # only logged; or \"grid\" to add it to the first meter, or \"pv\"\n"
+        } else {
+            ""
+        };
         names.push(if names.iter().any(|name| name == kind) {
             format!("{kind}{unit}")
         } else {
@@ -179,7 +185,7 @@ fn site_file(bus: &BusConfig, found: &[Found]) -> String {
         });
         let _ = write!(
             devices,
-            "# {}{}\n[device.{}]\nbus = \"main\"\nunit = {unit}\nprofile = {}\n# poll = {{ fast = \"1s\", normal = \"5s\", slow = \"1m\" }}\n\n",
+            "# {}{}\n[device.{}]\nbus = \"main\"\nunit = {unit}\nprofile = {}\n{role}# poll = {{ fast = \"1s\", normal = \"5s\", slow = \"1m\" }}\n\n",
             profile.description,
             identity.in_brackets(),
             names[names.len() - 1],

@@ -128,6 +128,8 @@ pub(super) struct DeviceTable {
     #[serde(default)]
     pub invert: bool,
     pub ct_ratio: Option<Within<0, 100_000>>,
+    #[serde(default)]
+    pub zero_when_asleep: bool,
     pub latency: Option<Span>,
     pub request_gap: Option<Span>,
     pub max_registers: Option<Within<2, 125>>,
@@ -159,6 +161,7 @@ pub struct DeviceConfig {
     pub role: Option<Role>,
     pub serial_number: Option<String>,
     pub rated_w: Option<f64>,
+    pub zero_when_asleep: bool,
     pub latency: Duration,
     pub request_gap: Duration,
     pub max_registers: u16,
@@ -177,6 +180,7 @@ impl DeviceConfig {
             role: None,
             serial_number: None,
             rated_w: None,
+            zero_when_asleep: false,
             latency: modbus.latency.0,
             request_gap: modbus.request_gap.0,
             max_registers: modbus.max_registers,

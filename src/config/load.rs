@@ -320,6 +320,11 @@ fn device(table: &DeviceTable, usual: DeviceConfig) -> Result<DeviceConfig, Obje
             "invert",
             "this profile has no signal to invert",
         ),
+        (
+            table.zero_when_asleep && !profile.modbus.sleeps,
+            "zero_when_asleep",
+            "this device does not sleep",
+        ),
         (ratio == 0.0, "ct_ratio", "the ratio must be above 0"),
         (
             ratio != 1.0 && !has_gain(|gain| gain.abs() != 1.0),
@@ -347,6 +352,7 @@ fn device(table: &DeviceTable, usual: DeviceConfig) -> Result<DeviceConfig, Obje
         unit: table.unit.map_or(usual.unit, |unit| unit.0 as u8),
         poll: table.poll,
         role: table.role,
+        zero_when_asleep: table.zero_when_asleep,
         serial_number: table.serial_number.clone(),
         rated_w: table.rated_w.map(|watts| watts.0),
         latency: table.latency.map_or(usual.latency, |span| span.0),

@@ -285,11 +285,13 @@ impl Controller {
             .or_else(|| troubles.into_iter().flatten().next().map(Fault::Other))
             .or_else(|| self.steering.lack_of_budget().filter(|_| is_recovering).map(Fault::Other));
         let was_active = self.supervisor.is_active();
-        out.records.events.extend(self.supervisor.update(
-            fault,
-            self.steering.inverter().has_written,
-            now.mono,
-        ));
+        let mut event =
+            self.supervisor.update(fault, self.steering.inverter().has_written, now.mono);
+        event
+            .iter_mut()
+            .filter(|_| self.mission == Mission::DryRun)
+            .for_each(|event| event.text.push_str(" (dry run)"));
+        out.records.events.extend(event);
         if was_active && !self.supervisor.is_active() {
             self.steering.mark_fall_back();
         }

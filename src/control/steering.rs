@@ -100,13 +100,16 @@ impl Steering {
 
     pub fn absence(&self) -> Option<String> {
         let driver = self.inverter();
-        let why = driver.objection.as_ref().map_or("it is not answering", String::as_str);
+        let usual = if driver.is_silent { "it is not answering" } else { "it is being identified" };
+        let why = driver.objection.as_deref().unwrap_or(usual);
         driver.session.is_none().then(|| format!("{} cannot be controlled: {why}", driver.name))
     }
 
     pub fn take_trouble(&mut self) -> Option<String> {
         let driver = &mut self.units[0].driver;
-        driver.trouble.take().map(|trouble| format!("{}: {trouble}", driver.name))
+        let lasting = (driver.is_engaged() && driver.cannot_read_mode())
+            .then(|| "its mode cannot be read".to_owned());
+        driver.trouble.take().or(lasting).map(|trouble| format!("{}: {trouble}", driver.name))
     }
 
     pub fn lack_of_budget(&self) -> Option<String> {

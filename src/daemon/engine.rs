@@ -154,8 +154,8 @@ impl Engine {
             Notice::Identified { device, identity, .. } => {
                 lock(&self.site.values).devices[*device].identified(identity);
             }
-            Notice::Offline { device, .. } => {
-                lock(&self.site.values).devices[*device].forget();
+            Notice::Offline { device, is_silent } => {
+                lock(&self.site.values).devices[*device].forget(*is_silent);
                 self.raw.forget(*device);
             }
             Notice::Done(done) if matches!(done.asker, Asker::Client(_)) => {

@@ -18,6 +18,8 @@ pub mod socket;
 mod statistics;
 pub mod strategies;
 #[cfg(test)]
+mod tests;
+#[cfg(test)]
 mod trials;
 
 use std::net::SocketAddr;

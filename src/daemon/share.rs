@@ -16,6 +16,7 @@ use tokio_modbus::{ExceptionCode, Request, Response, SlaveRequest};
 
 use super::handle::Handle;
 use crate::bus::{Extent, Failure, Fault, Words, Work};
+use crate::common::point::{Event, Level};
 use crate::config::DeviceId;
 use crate::config::bus::ShareConfig;
 use crate::profile::{Profile, Table, WriteStyle};
@@ -144,7 +145,20 @@ impl Session {
         {
             return Ok(());
         }
-        self.run(device, Work::Write { signals, session: None }, None).await.map(drop)
+        let names: Vec<_> =
+            signals.iter().map(|(signal, _)| &*profile.signals[*signal].name).collect();
+        let text = format!("by a Modbus client: {} = {words:?}", names.join(", "));
+        self.run(device, Work::Write { signals, session: None }, None).await?;
+        // Setpoints may come every second, and would flood the events.
+        if wears {
+            self.handle.journal.recorder().event(Event::new(
+                "write",
+                Level::Info,
+                &self.handle.config.devices[device].name,
+                text,
+            ));
+        }
+        Ok(())
     }
 
     async fn run(

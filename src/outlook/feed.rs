@@ -14,6 +14,7 @@ use super::slots::{Timed, between, is_ordered, overlay};
 use super::{DAY_S, estimate};
 use crate::common::source::read_text;
 use crate::common::{durable, printable};
+use crate::output::trust;
 
 const TIMEOUT: Duration = Duration::from_secs(20);
 const MAX_BYTES: usize = 2 << 20;
@@ -46,9 +47,8 @@ pub async fn get_json<T: DeserializeOwned>(url: &str) -> Result<T> {
         true => anyhow!("no answer within {} s", TIMEOUT.as_secs()),
         false => anyhow!("{}", anyhow::Error::new(error.without_url()).root_cause()),
     };
-    let agent = concat!("wattloop/", env!("CARGO_PKG_VERSION"));
-    let client = reqwest::Client::builder().timeout(TIMEOUT).user_agent(agent).http1_only();
-    let client = client.redirect(reqwest::redirect::Policy::none()).build().map_err(failed)?;
+    let client = trust::with_system_roots(trust::client(), url).timeout(TIMEOUT);
+    let client = client.build().map_err(failed)?;
     let request = client.get(url).header("Accept", "application/json");
     let mut response = request.send().await.map_err(failed)?;
     let status = response.status();

@@ -9,9 +9,10 @@ use flate2::{Compression, write::GzEncoder};
 use influxdb2::RequestError;
 use influxdb2::api::write::TimestampPrecision;
 use reqwest::header::{AUTHORIZATION, CONTENT_ENCODING, HeaderMap, HeaderValue};
-use reqwest::{Certificate, ClientBuilder, RequestBuilder, redirect};
+use reqwest::{Certificate, ClientBuilder, RequestBuilder};
 use url::{Host, Url};
 
+use super::trust;
 use crate::common::printable;
 use crate::common::source::{Mistake, read_text};
 use crate::config::influx::InfluxConfig;
@@ -163,14 +164,7 @@ impl Client {
 }
 
 fn transport(config: &InfluxConfig, base: &Url) -> Result<ClientBuilder, Mistake> {
-    let mut builder = ClientBuilder::new()
-        .user_agent(concat!("wattloop/", env!("CARGO_PKG_VERSION")))
-        .http1_only()
-        .redirect(redirect::Policy::none())
-        .connect_timeout(Duration::from_secs(10));
-    if base.scheme() == "http" {
-        builder = builder.tls_built_in_root_certs(false);
-    }
+    let mut builder = trust::client().connect_timeout(Duration::from_secs(10));
     let is_local = match base.host() {
         Some(Host::Ipv4(address)) => address.is_loopback(),
         Some(Host::Ipv6(address)) => address.is_loopback(),
@@ -186,6 +180,8 @@ fn transport(config: &InfluxConfig, base: &Url) -> Result<ClientBuilder, Mistake
         for certificate in certificates.ok_or_else(missing)? {
             builder = builder.add_root_certificate(certificate);
         }
+    } else {
+        builder = trust::with_system_roots(builder, base.as_str());
     }
     Ok(builder)
 }

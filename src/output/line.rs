@@ -75,6 +75,7 @@ fn write_value(out: &mut Vec<u8>, value: &Value) -> bool {
     out.push(b'=');
     match value {
         Value::Number(number) if !number.is_finite() => return false,
+        Value::Number(number) if write_short(out, *number) => {}
         Value::Number(number) => {
             let mut buffer = ryu::Buffer::new();
             let digits = buffer.format_finite(*number);
@@ -94,6 +95,25 @@ fn write_value(out: &mut Vec<u8>, value: &Value) -> bool {
     true
 }
 
+/// Most readings have at most three decimals, which are far quicker to print as an integer.
+fn write_short(out: &mut Vec<u8>, number: f64) -> bool {
+    let size = number.abs();
+    let thousandths = (size * 1000.0 + 0.5) as u64;
+    if size >= 1e12 || thousandths as f64 / 1000.0 != size {
+        return false;
+    }
+    out.extend((number < 0.0).then_some(b'-'));
+    out.extend_from_slice(itoa::Buffer::new().format(thousandths / 1000).as_bytes());
+    let fraction = thousandths % 1000;
+    let digits =
+        [fraction / 100, fraction / 10 % 10, fraction % 10].map(|digit| b'0' + digit as u8);
+    if let Some(last) = digits.iter().rposition(|digit| *digit != b'0') {
+        out.push(b'.');
+        out.extend_from_slice(&digits[..=last]);
+    }
+    true
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -103,6 +123,16 @@ mod tests {
         let (mut out, series) = (Vec::new(), Series::new("control", tags));
         let written = write_line(&mut out, site, &series, 7, fields.iter().map(|(n, v)| (n, *v)));
         (String::from_utf8(out).unwrap(), written)
+    }
+
+    #[test]
+    fn numbers_print_as_the_standard_library_prints_them() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..5000 {
+            let number = rng.i64(-9_999_999..9_999_999) as f64 / 10f64.powi(rng.i32(0..5));
+            let (line, _) = line("s", &[], &[("a", Value::Number(number))]);
+            assert_eq!(line, format!("control,site=s a={number} 7000\n"));
+        }
     }
 
     #[test]

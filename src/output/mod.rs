@@ -8,6 +8,7 @@ mod parcel;
 mod policy;
 #[cfg(test)]
 mod tests;
+pub mod trust;
 
 use std::path::Path;
 use std::sync::{Arc, Mutex};

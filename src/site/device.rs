@@ -14,6 +14,8 @@ use crate::profile::{Decoded, Kind, Origin, Profile, Quantity, SignalId};
 
 /// A counter may rise at least this fast, however little power has been seen.
 const LEAST_PEAK_W: f64 = 10_000.0;
+/// An inverter that falls silent above this has lost its line, not its sun.
+const DUSK_W: f64 = 200.0;
 const POWERS: [Quantity; 4] =
     [Quantity::GridW, Quantity::PvW, Quantity::BatteryW, Quantity::InverterW];
 
@@ -36,6 +38,9 @@ pub struct DeviceValues {
     watched: HashMap<SignalId, f64>,
     peak_w: f64,
     trust: Trust,
+    zero_when_asleep: bool,
+    is_asleep: bool,
+    last_pv_w: f64,
 }
 
 /// Whether the device's values count for the site.
@@ -77,11 +82,15 @@ impl DeviceValues {
             watched: HashMap::new(),
             peak_w: LEAST_PEAK_W,
             trust: Trust::Full,
+            zero_when_asleep: device.zero_when_asleep,
+            is_asleep: false,
+            last_pv_w: 0.0,
         }
     }
 
-    pub fn forget(&mut self) {
+    pub fn forget(&mut self, is_silent: bool) {
         self.slots.fill(None);
+        self.is_asleep = is_silent && self.zero_when_asleep && self.last_pv_w < DUSK_W;
     }
 
     pub fn identified(&mut self, identity: &Identity) {
@@ -119,6 +128,10 @@ impl DeviceValues {
                 let value = signal.compute(&|source| self.number(source, at));
                 fields.extend(self.accept(id, value.map(Value::Number), at, events));
             }
+        }
+        if let Some(pv) = self.zero_when_asleep.then(|| self.supplied(Quantity::PvW, at)).flatten()
+        {
+            (self.last_pv_w, self.is_asleep) = (pv.value, false);
         }
         let shows_power =
             || self.supplied(Quantity::GridW, at).is_some_and(|power| power.value.abs() >= 1.0);
@@ -238,6 +251,9 @@ impl DeviceValues {
 
     /// One key of the profile's `[site]`, as old as its oldest source.
     pub fn quantity(&self, quantity: Quantity, now: Instant) -> Option<Reading> {
+        if self.is_asleep && matches!(quantity, Quantity::PvW | Quantity::InverterW) {
+            return Some(Reading::fresh(0.0));
+        }
         let is_metered = quantity == Quantity::GridW || Quantity::PHASES.contains(&quantity);
         let is_void = is_metered
             && self.supplied(Quantity::MeterFault, now).is_some_and(|fault| fault.value != 0.0);

@@ -192,8 +192,8 @@ impl Driver {
             Some(self.confirmation())
         } else {
             let is_due = self.look_due.is_some_and(|due| now.mono >= due);
-            let own =
-                self.guarded.iter().chain(self.sent.keys()).filter(|id| self.watched.contains(id));
+            let modes = self.watched.iter().filter(|id| self.is_mode(**id));
+            let own = modes.chain(self.sent.keys()).filter(|id| self.watched.contains(id));
             Some(own.copied().collect::<Vec<_>>())
                 .filter(|own| is_due && !own.is_empty())
                 .map(Work::Read)
@@ -225,6 +225,12 @@ impl Driver {
                 (self.next_writes(order, true)?, *kind == CommandKind::General && self.is_touched)
             }
         };
+        // A mode that was written and reads back blank is not written again and again.
+        if self.blank_looks > 0
+            && writes.iter().any(|(id, _)| self.is_mode(*id) && !self.held.contains_key(id))
+        {
+            return None;
+        }
         self.pay_for(&writes, is_safe, now)?;
         Some(writes)
     }

@@ -77,6 +77,10 @@ impl Driver {
         }
     }
 
+    pub fn cannot_read_mode(&self) -> bool {
+        self.blank_looks > BLANK_LOOKS
+    }
+
     fn setpoints_lost(&mut self, looks_restarted: bool, now: Instant) {
         if !self.has_relapsed(now) {
             self.tell(
@@ -102,9 +106,7 @@ impl Driver {
         if read.iter().any(|(id, _)| self.is_mode(*id)) {
             self.blank_looks = if sound.len() < read.len() { self.blank_looks + 1 } else { 0 };
         }
-        if self.blank_looks > BLANK_LOOKS {
-            self.trouble = Some("its mode cannot be read".to_owned());
-        }
+
         sound
     }
 

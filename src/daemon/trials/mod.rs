@@ -7,7 +7,7 @@ mod checkers;
 mod mischief;
 mod rig;
 mod scenarios;
-mod site;
+pub mod site;
 mod traces;
 
 use std::time::Duration;

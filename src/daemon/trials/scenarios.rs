@@ -5,9 +5,12 @@ use std::time::Duration;
 use super::rig::{Rig, Witness};
 use super::site::{INVERTER, METER, MIDSUMMER_US, scripted};
 use crate::bus::{Exchange, Fault, Request};
+use crate::common::lock;
 use crate::control::Mission;
 use crate::plugin::{Inputs, Proposal, Range, Target};
 use crate::sim::{House, World};
+use crate::site::Bms;
+use crate::status::{Change, Pushed};
 
 const LOGGER: &str = r#"
     bus.main.serial = "line"
@@ -300,4 +303,65 @@ fn an_owner_whose_settings_cannot_be_saved_keeps_the_inverter() {
     rig.disk_is_full = false;
     rig.run_for(seconds(200), &mut ());
     assert_eq!(rig.world.told().unwrap().mode, 0x0303);
+}
+
+#[test]
+fn pushed_meter_and_bms_values_are_fed_until_they_expire() {
+    let pushed = CONTROL
+        .replace("meter = \"meter\"", "meter = \"pushed\"\nbms = \"pushed\"\nfeed_bms = true");
+    let mut rig = rig(&pushed, &[]);
+    rig.world.take_bms_from_ems().unwrap();
+    rig.strategies = Box::new(|| vec![scripted("follow", follow_load)]);
+    rig.start(Mission::Control);
+    rig.run_for(seconds(5), &mut ());
+    let bms = Bms {
+        soc_pct: 61.0,
+        battery_v: 400.0,
+        charge_limit_a: 7.0,
+        discharge_limit_a: 2.0,
+        ..Bms::default()
+    };
+    let mut push = |values, valid_s| {
+        let now = rig.now();
+        rig.engine
+            .as_mut()
+            .unwrap()
+            .apply(Change::Push { values, valid_for: seconds(valid_s) }, now)
+    };
+    push(Pushed::Bms(bms), 20).unwrap();
+    push(Pushed::Meter { grid_w: 1200.0, phases_w: Some([900.0, 400.0, -100.0]) }, 10).unwrap();
+    assert!(
+        push(Pushed::Bms(Bms { soc_pct: 140.0, ..bms }), 20).is_err()
+            && push(Pushed::Bms(bms), 3600).is_err()
+    );
+    let mut after = |span_s| {
+        rig.run_for(seconds(span_s), &mut ());
+        let told = rig.world.told().unwrap();
+        let (meter, bms) = (told.meter.unwrap(), told.bms.unwrap());
+        (
+            told.battery_w,
+            meter.ok.then_some(meter.grid_phases_w),
+            bms.charge_limit_a,
+            bms.discharge_allowed,
+        )
+    };
+    assert_eq!(after(5), (Some(800.0), Some([900.0, 400.0, -100.0]), 7.0, true));
+    assert_eq!(after(8), (None, None, 7.0, true));
+    assert_eq!(after(10), (None, None, 0.0, false));
+}
+
+#[test]
+fn a_sleeping_inverter_leaves_the_sums_absent_unless_it_counts_as_zero() {
+    for (key, expected) in [("", None), (", zero_when_asleep = true", Some(700.0))] {
+        let mut rig = rig(
+            &format!(r#"device.pv = {{ bus = "main", unit = 5, profile = "goodwe"{key} }}"#),
+            &[("goodwe", 5)],
+        );
+        rig.world.house.fix_load(700.0);
+        rig.start(Mission::Control);
+        rig.run_for(seconds(30), &mut ());
+        let load_w =
+            lock(&rig.engine.as_ref().unwrap().site.values).snapshot(rig.now().mono).load_w;
+        assert_eq!(load_w.map(|load| load.value.round()), expected);
+    }
 }

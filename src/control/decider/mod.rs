@@ -378,3 +378,6 @@ impl Decider {
         least(least(for_export(export_w, least_w), late), for_ac).map(|w| w.max(0.0))
     }
 }
+
+#[cfg(test)]
+mod tests;
