@@ -176,7 +176,7 @@ impl Steering {
     pub fn fall_back(&mut self, now: Instant) {
         let values = lock(&self.values);
         for unit in &mut self.units {
-            match (unit.driver.profile.kind, unit.driver.is_touched) {
+            match (unit.driver.profile.kind, unit.driver.is_steered()) {
                 (Kind::Pv, _) => unit.aim(Goal::Stay),
                 (_, true) => {
                     unit.command(Demand::general(), Range { min: 0.0, max: 0.0 }, &values, now)

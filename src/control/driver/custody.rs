@@ -32,6 +32,11 @@ impl Driver {
         self.record.owner.is_some()
     }
 
+    /// Whether this run has taken the device away from its owner's settings.
+    pub fn is_steered(&self) -> bool {
+        self.is_touched && !self.owes_restore
+    }
+
     pub fn has_budget(&self) -> bool {
         self.record.flash_writes.len() < self.budget
     }

@@ -53,7 +53,7 @@ pub struct Driver {
     /// Whether any write has been sent since this was last cleared.
     pub has_written: bool,
     /// Whether a write may have reached the device since its owner had it.
-    pub is_touched: bool,
+    is_touched: bool,
     pub identified_at: Option<Instant>,
     /// It is known not to answer, as against not having been asked yet.
     pub is_silent: bool,

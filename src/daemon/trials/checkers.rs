@@ -35,6 +35,9 @@ pub struct Checkers {
     bms_read: Option<Duration>,
     flash_writes: VecDeque<Duration>,
     last_setpoint: Option<(Duration, f64)>,
+    /// They are owed after a change of mode. After a restart that nothing gave away, they are only
+    /// missed if they differ from the inverter's own.
+    bounds_matter: bool,
     beyond_since: Option<Duration>,
     forced_s: u64,
 }
@@ -55,6 +58,7 @@ impl Checkers {
             bms_read: None,
             flash_writes: VecDeque::new(),
             last_setpoint: None,
+            bounds_matter: true,
             beyond_since: None,
             forced_s: 0,
         }
@@ -225,7 +229,11 @@ impl Checkers {
             ),
             (
                 "enforcement",
-                if told.mode == 0x0303 && told.ac_max_w.is_none() { f64::MAX } else { 0.0 },
+                if told.mode == 0x0303 && told.ac_max_w.is_none() && self.bounds_matter {
+                    1e6
+                } else {
+                    0.0
+                },
             ),
         ];
         limits
@@ -254,7 +262,11 @@ impl Checkers {
             return;
         }
         if address == 50000 {
+            self.bounds_matter = true;
             self.set_mode(rig);
+        }
+        if address == 50208 {
+            self.bounds_matter = words[0] != 1000;
         }
         if address == 50207 && rig.world.told().unwrap().mode == 0x0303 {
             self.set_battery(rig, f64::from(words[0] as i16) * 10.0);

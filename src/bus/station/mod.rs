@@ -1,5 +1,7 @@
 //! One device on a bus: whether it answers, who it is, and what came of each request to it.
 
+mod blocks;
+
 use std::time::{Duration, Instant};
 
 use super::exchange::{Extent, Fault, Outcome, Request, Wire};
@@ -8,13 +10,13 @@ use super::health::{Health, Trouble};
 use super::job::{Failure, Notice, Words};
 use super::late::LateReplies;
 use super::link::framing;
-use super::planner::{Block, Cost};
+use super::planner::Cost;
 use super::polls::Polls;
 use super::survey::{Identity, Survey};
 use super::terrain::Terrain;
 use crate::common::point::{Event, Level};
 use crate::config::{BusConfig, DeviceConfig, DeviceId};
-use crate::profile::{Decoded, SignalId, WriteStyle};
+use crate::profile::{SignalId, WriteStyle};
 
 const FAILURES_UNTIL_OFFLINE: u32 = 3;
 const FIRST_RESURVEY: Duration = Duration::from_secs(15);
@@ -53,8 +55,6 @@ pub struct Station {
     reported_offline: (bool, Option<Instant>),
     reported_refusals: Vec<SignalId>,
 }
-
-type Values = Vec<(SignalId, Decoded)>;
 
 impl Station {
     pub fn new(id: DeviceId, config: DeviceConfig, bus: &BusConfig, now: Instant) -> Self {
@@ -187,32 +187,6 @@ impl Station {
         let shift = probed.and_then(|word| self.config.profile.layouts[layout].shift_for(*word));
         survey.unknown_layout |= shift.is_none();
         self.terrain.set_shift(layout, shift);
-    }
-
-    /// The block in a shape that no late reply can match and that `fits`, or when to try again.
-    pub fn shape(
-        &self,
-        block: &Block,
-        now: Instant,
-        fits: impl Fn(Extent) -> bool,
-    ) -> Result<Block, Option<Instant>> {
-        let clash = self.late.clash(block.extent);
-        if clash.is_none() && fits(block.extent) {
-            return Ok(block.clone());
-        }
-        let wider = if clash.is_some() { self.terrain.widenings(block) } else { Vec::new() };
-        let cost = self.cost();
-        let (cheap, dear): (Vec<_>, Vec<_>) = wider
-            .into_iter()
-            .partition(|wide| cost.of(wide.extent) <= cost.of(block.extent) + cost.request);
-        let mut shapes = cheap.into_iter().chain(self.terrain.beginnings(block)).chain(dear);
-        match shapes.find(|shape| self.late.clash(shape.extent).is_none() && fits(shape.extent)) {
-            Some(shape) => Ok(shape),
-            None if clash.is_some_and(|until| now >= until) && fits(block.extent) => {
-                Ok(block.clone())
-            }
-            None => Err(clash.filter(|until| now < *until)),
-        }
     }
 
     /// A short read that a living device will answer, if only with an exception.
@@ -352,86 +326,6 @@ impl Station {
             notices.push(self.event("device_offline", level, format!("offline: {problem}")));
             self.reported_offline = (true, Some(now));
         }
-    }
-
-    pub fn words_of<'a>(
-        &self,
-        signal: SignalId,
-        block: Extent,
-        words: &'a [u16],
-    ) -> Option<&'a [u16]> {
-        let own = self.terrain.extent(signal)?;
-        words.get(own.start.checked_sub(block.start)? as usize..)?.get(..own.count() as usize)
-    }
-
-    /// Decodes a block, or learns from its refusal. Signals that are left out are to be read again.
-    pub fn harvest(
-        &mut self,
-        block: &Block,
-        result: &Result<Vec<u16>, Fault>,
-        now: Instant,
-        notices: &mut Vec<Notice>,
-    ) -> Result<Values, Fault> {
-        let words = match result {
-            Ok(words) => words,
-            Err(Fault::Exception(2 | 3)) => return Ok(self.refusal(block, now, notices)),
-            // Only the first failure after an answer says more about the block than the device.
-            Err(Fault::Timeout | Fault::Exception(_))
-                if self.failures <= 1 && self.terrain.strike(block) =>
-            {
-                return Ok(self.refusal(block, now, notices));
-            }
-            Err(fault) => return Err(fault.clone()),
-        };
-        self.terrain.answered(block, now);
-        let decode = |signal: &SignalId| {
-            Some((
-                *signal,
-                self.config.profile.signals[*signal].decode(self.words_of(
-                    *signal,
-                    block.extent,
-                    words,
-                )?),
-            ))
-        };
-        let values: Vec<_> = block.signals.iter().filter_map(decode).collect();
-        for (signal, _) in values.iter().filter(|(_, decoded)| *decoded == Decoded::Implausible) {
-            if self.health.count(Trouble::Implausible) {
-                let name = &self.config.profile.signals[*signal].name;
-                notices.push(self.event(
-                    "bus",
-                    Level::Warning,
-                    format!("{name}: {}", Trouble::Implausible.hint()),
-                ));
-            }
-        }
-        Ok(values)
-    }
-
-    fn refusal(&mut self, block: &Block, now: Instant, notices: &mut Vec<Notice>) -> Values {
-        const MAX_REPORTED: usize = 5;
-        let culprits = self.terrain.refuse(block, now);
-        for id in &culprits {
-            let signal = &self.config.profile.signals[*id];
-            let is_polled = self.config.poll.period(signal.rate).is_some();
-            if is_polled
-                && self.reported_refusals.len() < MAX_REPORTED
-                && !self.reported_refusals.contains(id)
-            {
-                self.reported_refusals.push(*id);
-                let more = if self.reported_refusals.len() == MAX_REPORTED {
-                    " (further ones are not listed)"
-                } else {
-                    ""
-                };
-                let (name, address) = (&signal.name, block.extent.start);
-                let text = format!(
-                    "it refuses {name} at {address}; reading around it, and trying again now and then{more}"
-                );
-                notices.push(self.event("bus", Level::Warning, text));
-            }
-        }
-        culprits.into_iter().map(|signal| (signal, Decoded::Missing)).collect()
     }
 
     fn event(&self, kind: &'static str, level: Level, text: impl Into<String>) -> Notice {
