@@ -118,7 +118,8 @@ impl Data {
             );
             return Err(Mistake(cause).into());
         }
-        let (ends, gaps) = table::ends(&steps.iter().map(|step| step.start).collect::<Vec<_>>());
+        let (ends, gaps) =
+            table::ends(&steps.iter().map(|step| step.start).collect::<Vec<_>>(), false);
         let rows = steps
             .iter()
             .zip(ends)

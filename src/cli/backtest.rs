@@ -110,6 +110,7 @@ fn read(config: &Config, args: &Args) -> Result<(Data, Range<i64>)> {
         decimal: args.decimal,
         date_order: args.date_order,
         has_flags: true,
+        bridges_all_gaps: true,
     };
     let data = match &args.data {
         Some(file) => Data::from_csv(config, file, &layout)?,

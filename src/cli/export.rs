@@ -168,6 +168,9 @@ fn write_csv(rows: &mut Rows, is_one_device: bool, out: impl Write) -> io::Resul
         fields.extend(row.fields().map(|(name, _)| name.clone()));
         Ok(())
     })?;
+    // So that exports of different ranges line up.
+    tags.sort();
+    fields.sort();
     let mut csv = csv::Writer::from_writer(out);
     let names = tags.iter().map(|tag| &**tag).chain(fields.iter().map(|field| &**field));
     let mut cells: Vec<_> = ["time"].into_iter().chain(names).map(as_text).collect();

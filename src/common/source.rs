@@ -18,6 +18,15 @@ pub struct Mistake(pub String);
 
 /// Reads UTF-8, or UTF-16 with a byte-order mark, and gives every line the ending `\n`.
 pub fn read_text(path: &Path, max_bytes: u64) -> Result<String, Mistake> {
+    read(path, max_bytes, false)
+}
+
+/// Also takes a spreadsheet's code page, in which a table's numbers and times read the same.
+pub fn read_table_text(path: &Path, max_bytes: u64) -> Result<String, Mistake> {
+    read(path, max_bytes, true)
+}
+
+fn read(path: &Path, max_bytes: u64, takes_code_page: bool) -> Result<String, Mistake> {
     let name = path.display();
     let mut bytes = Vec::new();
     File::open(path)
@@ -27,7 +36,10 @@ pub fn read_text(path: &Path, max_bytes: u64) -> Result<String, Mistake> {
         let limit_mb = max_bytes >> 20;
         return Err(Mistake(format!("{name} is over the limit of {limit_mb} MB")));
     }
-    let (text, _, malformed) = encoding_rs::UTF_8.decode(&bytes);
+    let (text, _, malformed) = match encoding_rs::UTF_8.decode(&bytes) {
+        (_, _, true) if takes_code_page => encoding_rs::WINDOWS_1252.decode(&bytes),
+        decoded => decoded,
+    };
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
     if let Some(offset) = text.find(|c| c == '\0' || (malformed && c == '\u{fffd}')) {
         let line = text[..offset].matches('\n').count() + 1;

@@ -192,7 +192,11 @@ impl DeviceConfig {
 
 /// A period of zero means as fast as the line allows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
-#[serde(deny_unknown_fields, default)]
+#[serde(
+    deny_unknown_fields,
+    default,
+    expecting = "a table like { fast = \"max\", normal = \"5s\" }"
+)]
 pub struct Poll {
     #[serde(deserialize_with = "period")]
     pub fast: Duration,

@@ -104,10 +104,11 @@ impl LedgerFile {
         if let Some(missing) =
             (2 * SLOT_BYTES).checked_sub(length as usize).filter(|missing| *missing > 0)
         {
-            file.write_all_at(&vec![0; missing], length)?;
+            // A nearly full disk may still have room for the slot itself.
+            file.write_all_at(&vec![0; missing], length).ok();
             sync_folder_of(&self.path)?;
         }
-        file.write_all_at(&slot, sequence % 2 * SLOT_BYTES as u64)?;
+        file.write_all_at(&slot, self.sequence % 2 * SLOT_BYTES as u64)?;
         file.sync_all()?;
         self.sequence = sequence;
         Ok(())
@@ -158,9 +159,9 @@ mod tests {
         (1..=3).for_each(|mode| file.save(&ledger(mode)).unwrap());
         assert_eq!(load(folder.path()), Loaded::Sound(ledger(3)));
         let raw = OpenOptions::new().write(true).open(&file.path).unwrap();
-        raw.write_all_at(b"torn", SLOT_BYTES as u64 + 60).unwrap();
-        assert_eq!(load(folder.path()), Loaded::Sound(ledger(2)));
         raw.write_all_at(b"torn", 60).unwrap();
+        assert_eq!(load(folder.path()), Loaded::Sound(ledger(2)));
+        raw.write_all_at(b"torn", SLOT_BYTES as u64 + 60).unwrap();
         assert_eq!(load(folder.path()), Loaded::Damaged);
     }
 

@@ -38,6 +38,8 @@ impl Signals {
             signal(SignalKind::terminate())?,
             signal(SignalKind::hangup())?,
         );
+        // Once caught, a file-size limit is a write error like a full disk, and no sudden death.
+        drop(signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
         drop(entered);
         Ok(Self { runtime, interrupt, terminate, hangup })
     }

@@ -30,6 +30,8 @@ pub fn engine() -> Result<Engine, String> {
         // The default of 4 GiB a memory fails on kernels with a small address space.
         .memory_reservation(PLANNING.memory_bytes as u64)
         .memory_may_move(false)
+        // Its memory image is a file, which a limit on file sizes would refuse.
+        .memory_init_cow(false)
         .memory_guard_size(64 << 10);
     Engine::new(&config).map_err(|error| format!("cannot run WebAssembly here: {error:#}"))
 }

@@ -15,6 +15,11 @@ use crate::profile::{Decoded, Quantity, SignalId};
 /// The totals move slowly, so not every `site` point needs them.
 const TOTALS_INTERVAL: Duration = Duration::from_secs(5);
 
+/// How much older than the grid's reading another power may be, to count as taken with it.
+const IN_STEP_S: std::ops::RangeInclusive<f64> = -0.1..=0.3;
+const LOAD_NOISE_W: f64 = 50.0;
+const LOAD_PATIENCE: Duration = Duration::from_secs(3);
+
 /// What is waiting to be stored.
 #[derive(Default)]
 pub struct Records {
@@ -32,6 +37,7 @@ pub struct Site {
     signal_names: [Name; 9],
     total_names: [Name; 6],
     totals_stored: Option<(Instant, usize)>,
+    true_load: Option<(Instant, f64)>,
 }
 
 impl Site {
@@ -51,6 +57,7 @@ impl Site {
             signal_names: Snapshot::default().named().map(|(name, _)| name.into()),
             total_names,
             totals_stored: None,
+            true_load: None,
         }
     }
 
@@ -77,11 +84,11 @@ impl Site {
     pub fn record(&mut self, device: Option<DeviceId>, at: Stamp, out: &mut Records) {
         let mut values = lock(&self.values);
         self.energy.update(&mut values, device, at);
-        let signals = values
-            .snapshot(at.mono)
-            .named()
-            .map(|(_, reading)| reading.map(|reading| reading.value));
+        let mut snapshot = values.snapshot(at.mono);
         drop(values);
+        snapshot.load_w =
+            snapshot.load_w.filter(|load| self.is_true_load(load.value, &snapshot, at.mono));
+        let signals = snapshot.named().map(|(_, reading)| reading.map(|reading| reading.value));
         let mut fields: Vec<_> = fields(&self.signal_names, signals).collect();
         let totals = self.energy.totals_kwh();
         let known = totals.iter().flatten().count();
@@ -94,6 +101,23 @@ impl Site {
         if !fields.is_empty() {
             out.points.push(Point { series: self.series.clone(), at, fields });
         }
+    }
+
+    /// While the battery or the sun moves, powers of different moments add up to a load that never
+    /// was. So a new load is stored only from readings taken together, or if there are none.
+    fn is_true_load(&mut self, load_w: f64, site: &Snapshot, now: Instant) -> bool {
+        let metered = site.grid_w.map_or(0.0, |grid| grid.age.as_secs_f64());
+        let is_in_step = [site.battery_w, site.pv_w]
+            .iter()
+            .flatten()
+            .all(|part| IN_STEP_S.contains(&(part.age.as_secs_f64() - metered)));
+        let is_news = |(at, last_w): (Instant, f64)| {
+            (load_w - last_w).abs() > LOAD_NOISE_W && now < at + LOAD_PATIENCE
+        };
+        if is_in_step || self.true_load.is_none_or(|(at, _)| now >= at + LOAD_PATIENCE) {
+            self.true_load = Some((now, load_w));
+        }
+        !self.true_load.is_some_and(is_news)
     }
 
     /// Stores the totals as they stand, at a stop.

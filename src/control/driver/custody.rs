@@ -21,6 +21,7 @@ pub struct Disk {
     pub tried: u64,
     pub has_owner: bool,
     /// Set while the last save has failed.
+    pub failure: Option<String>,
     pub retry_at: Option<Instant>,
     /// Flash writes that have been counted and not yet sent.
     pub prepaid: usize,
@@ -48,15 +49,13 @@ impl Driver {
     pub fn saved(&mut self, revision: u64, result: &Result<(), String>, now: Instant) {
         self.disk.tried = revision;
         self.disk.retry_at = result.is_err().then_some(now + SAVE_RETRY);
+        self.disk.failure = result.clone().err();
         match result {
             Ok(()) => {
                 self.disk.has_owner =
                     self.is_engaged() && (self.disk.has_owner || revision == self.revision)
             }
-            Err(cause) if self.is_engaged() && !self.disk.has_owner => {
-                self.trouble = Some(format!("the owner's settings cannot be saved: {cause}"));
-                self.record.owner = None;
-            }
+            Err(_) if !self.disk.has_owner => self.record.owner = None,
             Err(_) => {}
         }
     }
@@ -83,7 +82,9 @@ impl Driver {
 
     /// `Some` once the owner's settings are safely on the disk.
     pub(super) fn engage(&mut self, now: Instant) -> Option<()> {
-        if !self.is_engaged() && self.disk.retry_at.is_none() {
+        if let Some(cause) = self.disk.failure.as_ref().filter(|_| !self.disk.has_owner) {
+            self.trouble = Some(format!("the owner's settings cannot be saved: {cause}"));
+        } else if !self.is_engaged() {
             let mut settings = self.held.clone();
             settings.retain(|signal, words| {
                 self.profile.signals[*signal].decode(words).value().is_some()

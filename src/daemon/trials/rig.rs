@@ -13,6 +13,7 @@ use crate::sim::{Refusal, World};
 use crate::site::{SavedEnergy, Site};
 
 const LATENCY: Duration = Duration::from_millis(20);
+const MAX_LOADS: usize = 100;
 const DISK_DELAY: Duration = Duration::from_millis(40);
 
 /// Sees each request as it reaches its device, and what the daemon will hear of it.
@@ -35,6 +36,7 @@ pub struct Rig {
     pub ledger: Ledger,
     pub energy: SavedEnergy,
     pub events: Vec<Event>,
+    pub stored_loads_w: Vec<f64>,
     pub narrates: bool,
     pub strategies: Box<dyn Fn() -> Vec<Slot>>,
     rng: fastrand::Rng,
@@ -62,6 +64,7 @@ impl Rig {
             ledger: Ledger::new(),
             energy: SavedEnergy::default(),
             events: Vec::new(),
+            stored_loads_w: Vec::new(),
             narrates: false,
             strategies: Box::new(Vec::new),
             rng: fastrand::Rng::with_seed(seed),
@@ -158,7 +161,11 @@ impl Rig {
             self.carry(bus, now, witness);
         }
         let engine = self.engine.as_mut()?;
-        engine.out.records.points.clear();
+        let fields = engine.out.records.points.drain(..).flat_map(|point| point.fields);
+        let loads_w =
+            fields.filter(|(name, _)| **name == *"load_w").filter_map(|(_, value)| value.number());
+        self.stored_loads_w
+            .extend(loads_w.take(MAX_LOADS.saturating_sub(self.stored_loads_w.len())));
         let (events, save) =
             (std::mem::take(&mut engine.out.records.events), engine.out.save.take());
         let lines = self.lines.iter().filter_map(|line| match line {

@@ -300,6 +300,9 @@ fn an_owner_whose_settings_cannot_be_saved_keeps_the_inverter() {
     let log = Log::of(&mut rig, seconds(100));
     assert!(log.longest_feed_gap() < Duration::from_millis(1200));
     assert_eq!(rig.world.told().unwrap().mode, 0x0101);
+    assert!(
+        rig.events.iter().any(|event| event.text.contains("cannot be saved: the disk is full"))
+    );
     rig.disk_is_full = false;
     rig.run_for(seconds(200), &mut ());
     assert_eq!(rig.world.told().unwrap().mode, 0x0303);
@@ -364,4 +367,22 @@ fn a_sleeping_inverter_leaves_the_sums_absent_unless_it_counts_as_zero() {
             lock(&rig.engine.as_ref().unwrap().site.values).snapshot(rig.now().mono).load_w;
         assert_eq!(load_w.map(|load| load.value.round()), expected);
     }
+}
+
+#[test]
+fn no_load_is_stored_that_never_was() {
+    let mut rig = rig(CONTROL, &[]);
+    rig.strategies = Box::new(|| vec![scripted("follow", follow_load)]);
+    rig.world.house.fix_load(500.0);
+    rig.start(Mission::Control);
+    rig.run_for(seconds(10), &mut ());
+    rig.world.house.fix_load(2500.0);
+    rig.stored_loads_w.clear();
+    rig.run_for(seconds(5), &mut ());
+    assert!(
+        rig.stored_loads_w.len() > 10 && rig.stored_loads_w.iter().all(|load_w| *load_w < 2600.0),
+        "{:?}",
+        rig.stored_loads_w
+    );
+    assert!(rig.stored_loads_w.last().is_some_and(|load_w| (load_w - 2500.0).abs() < 20.0));
 }

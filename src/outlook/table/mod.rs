@@ -1,7 +1,7 @@
 //! A time series in a CSV file, read as people and spreadsheets save it.
 //!
 //! Nothing is guessed: what the file leaves open is refused, with the line and the way out.
-//! A row holds until the next, except across a long gap.
+//! A row holds until the next, except across a long gap in a price file.
 
 mod header;
 mod number;
@@ -18,7 +18,7 @@ pub use self::number::Decimal;
 pub use self::spans::{Gap, ends};
 pub use self::time::{DateOrder, moment};
 use crate::common::printable;
-use crate::common::source::{Mistake, read_text};
+use crate::common::source::{Mistake, read_table_text};
 
 const MAX_BYTES: u64 = 100 << 20;
 const MAX_ROWS: usize = 2_000_000;
@@ -49,11 +49,20 @@ pub struct Layout {
     pub date_order: Option<DateOrder>,
     /// Whether the user can say more through the backtest's flags.
     pub has_flags: bool,
+    /// Whether a row holds until the next however far away that is.
+    pub bridges_all_gaps: bool,
 }
 
 impl Layout {
     pub fn in_zone(zone: Tz) -> Self {
-        Self { zone, mappings: Vec::new(), decimal: None, date_order: None, has_flags: false }
+        Self {
+            zone,
+            mappings: Vec::new(),
+            decimal: None,
+            date_order: None,
+            has_flags: false,
+            bridges_all_gaps: false,
+        }
     }
 }
 
@@ -109,10 +118,12 @@ pub fn read<const N: usize>(
     columns: &[Column; N],
     layout: &Layout,
 ) -> Result<Table<N>, Mistake> {
-    parse(&read_text(path, MAX_BYTES)?, columns, layout).map_err(|Flaw { line, cause, flag }| {
-        let flag = flag.filter(|_| layout.has_flags).map(|flag| format!(", or pass {flag}"));
-        Mistake(format!("{}:{line}: {cause}{}", path.display(), flag.unwrap_or_default()))
-    })
+    parse(&read_table_text(path, MAX_BYTES)?, columns, layout).map_err(
+        |Flaw { line, cause, flag }| {
+            let flag = flag.filter(|_| layout.has_flags).map(|flag| format!(", or pass {flag}"));
+            Mistake(format!("{}:{line}: {cause}{}", path.display(), flag.unwrap_or_default()))
+        },
+    )
 }
 
 fn parse<const N: usize>(
@@ -156,7 +167,7 @@ fn parse<const N: usize>(
             "at least two complete rows must follow this header, since a row holds until the next";
         return Err(Flaw::new(header.line, cause));
     }
-    let (rows, gaps) = rows(stamped, &header);
+    let (rows, gaps) = rows(stamped, &header, layout.bridges_all_gaps);
     Ok(Table { rows, present: header.places.map(|place| place.is_some()), gaps, incomplete_lines })
 }
 
@@ -164,9 +175,10 @@ fn parse<const N: usize>(
 fn rows<const N: usize>(
     stamped: Vec<(i64, usize, [f64; N])>,
     header: &Header<N>,
+    bridges_all_gaps: bool,
 ) -> (Vec<Row<N>>, Vec<Gap>) {
     let starts: Vec<i64> = stamped.iter().map(|(time_us, ..)| time_us / 1_000_000).collect();
-    let (spans, gaps) = ends(&starts);
+    let (spans, gaps) = ends(&starts, bridges_all_gaps);
     let mut rows = Vec::with_capacity(starts.len());
     for ((start, (end, own_s)), (_, _, mut values)) in starts.into_iter().zip(spans).zip(stamped) {
         for (value, place) in values.iter_mut().zip(&header.places) {

@@ -16,7 +16,7 @@ pub struct Gap {
 
 /// For rising `starts`, at least two: each row's end, and its length but for a gap. The last row
 /// is as long as the one before. Where the steps change for good, that is no gap.
-pub fn ends(starts: &[i64]) -> (Vec<(i64, i64)>, Vec<Gap>) {
+pub fn ends(starts: &[i64], bridges_all: bool) -> (Vec<(i64, i64)>, Vec<Gap>) {
     let steps: Vec<i64> = starts.windows(2).map(|pair| pair[1] - pair[0]).collect();
     let (mut ends, mut gaps) = (Vec::with_capacity(starts.len()), Vec::new());
     for (index, (&start, &step_s)) in starts.iter().zip(&steps).enumerate() {
@@ -28,7 +28,7 @@ pub fn ends(starts: &[i64]) -> (Vec<(i64, i64)>, Vec<Gap>) {
             ends.push((start + step_s, step_s));
             continue;
         }
-        let bridged = step_s <= LONGEST_BRIDGED_S.max(4 * usual_s);
+        let bridged = bridges_all || step_s <= LONGEST_BRIDGED_S.max(4 * usual_s);
         gaps.push(Gap { start: start + usual_s, end: start + step_s, bridged });
         ends.push((start + if bridged { step_s } else { usual_s }, usual_s));
     }

@@ -112,5 +112,5 @@ fn a_short_gap_is_bridged_and_a_long_one_left_out() {
 fn going_from_hours_to_quarters_is_no_gap() {
     let starts: Vec<i64> =
         (0..10).map(|hour| hour * 3600).chain((40..60).map(|quarter| quarter * 900)).collect();
-    assert_eq!(ends(&starts).1, []);
+    assert_eq!(ends(&starts, false).1, []);
 }

@@ -23,7 +23,7 @@ fn text_stays_text_and_devices_are_told_apart() {
     let (folder, device) = (with_old_journal(SITE_FILE), "Süd, \"Dach\"");
     let one = folder.run(&["export", "--device", device]).success();
     let start =
-        "time,third,note\n2026-02-01T00:40:00.000004Z,1.3333333333333333,'=step 04 of 432\n";
+        "time,note,third\n2026-02-01T00:40:00.000004Z,'=step 04 of 432,1.3333333333333333\n";
     assert!(one.starts_with(start), "{one}");
     assert_eq!(exported(&folder, &["--measurement", "device"])[0]["device"], device);
 }
