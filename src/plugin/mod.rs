@@ -38,8 +38,8 @@ mod wit {
     });
 
     pub use exports::wattloop::plugin::strategy::Guest;
-    pub use wattloop::plugin::host::Host as Imports;
-    pub use wattloop::plugin::types::*;
+    pub use self::wattloop::plugin::host::Host as Imports;
+    pub use self::wattloop::plugin::types::*;
 }
 
 #[cfg(test)]

@@ -113,7 +113,7 @@ impl Mischief {
             Killed | Stopped => {
                 !on(&[Killed, Stopped]) && !was_just(ClockStep) && !checkers.has_unsaved_writes(rig)
             }
-            ClockStep => !on(&[Killed, Stopped]),
+            ClockStep | FullDisk => !on(&[Killed, Stopped]),
             _ => true,
         }
     }

@@ -45,7 +45,9 @@ libfuzzer_sys::fuzz_target!(|input: (bool, Vec<(u8, u8, u8, Vec<(bool, Vec<u8>)>
 fn check(request: &[u8], reply: &[u8]) {
     assert_eq!((reply[0], reply[1] & 0x7F), (request[0], request[1]));
     match reply[1] {
-        3 | 4 => assert_eq!((reply[2], reply.len()), (2 * request[5], 3 + 2 * usize::from(request[5]))),
+        3 | 4 => {
+            assert_eq!((reply[2], reply.len()), (2 * request[5], 3 + 2 * usize::from(request[5])))
+        }
         6 | 16 => assert_eq!(reply, &request[..6]),
         _ => assert_eq!(reply.len(), 3),
     }
