@@ -37,9 +37,9 @@ mod wit {
         additional_derives: [PartialEq],
     });
 
-    pub use exports::wattloop::plugin::strategy::Guest;
     pub use self::wattloop::plugin::host::Host as Imports;
     pub use self::wattloop::plugin::types::*;
+    pub use exports::wattloop::plugin::strategy::Guest;
 }
 
 #[cfg(test)]

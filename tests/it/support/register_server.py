@@ -27,9 +27,7 @@ def table(blocks):
     words = {}
     for first, values in blocks.items():
         words.update(enumerate(values, int(first, 0)))
-    served = [
-        SimData(at, values=word, datatype=DataType.UINT16) for at, word in words.items()
-    ]
+    served = [SimData(at, values=word, datatype=DataType.UINT16) for at, word in words.items()]
     return served or [SimData(0, datatype=DataType.INVALID)]
 
 
@@ -66,9 +64,7 @@ async def serve(args):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("map", type=Path)
-    parser.add_argument(
-        "--port", type=int, default=0, help="on loopback; default: a free one"
-    )
+    parser.add_argument("--port", type=int, default=0, help="on loopback; default: a free one")
     parser.add_argument("--rtu", action="store_true", help="RTU framing over TCP")
     parser.add_argument("--serial", help="serve RTU on this path, in place of TCP")
     parser.add_argument("--baud", type=int, default=9600)

@@ -10,7 +10,10 @@ mod guard;
 
 use guard::{Framing, Guard, Verdict, with_crc};
 
-libfuzzer_sys::fuzz_target!(|input: (bool, Vec<(u8, u8, u8, Vec<(bool, Vec<u8>)>)>)| {
+/// A unit, a function, a count, and the pieces that arrive.
+type Exchange = (u8, u8, u8, Vec<(bool, Vec<u8>)>);
+
+libfuzzer_sys::fuzz_target!(|input: (bool, Vec<Exchange>)| {
     let (is_tcp, exchanges) = input;
     let mut guard = Guard::new(if is_tcp { Framing::Tcp } else { Framing::Rtu });
     for (unit, function, count, pieces) in exchanges {
