@@ -132,7 +132,7 @@ impl Engine {
             let stations = self.buses[self.bus_of[device]].stations.iter_mut();
             stations
                 .filter(|station| station.id == device)
-                .for_each(|station| station.identity = None);
+                .for_each(crate::bus::Station::identify_again);
             self.stirred.push(self.bus_of[device]);
         }
         let Some(cycle) = self.controller.as_ref().map(Controller::cycle) else { return };

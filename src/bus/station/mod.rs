@@ -301,11 +301,16 @@ impl Station {
 
     /// Whatever answers next may be another device, so it is identified anew.
     pub fn forget_identity(&mut self, notices: &mut Vec<Notice>) {
-        (self.survey, self.resurvey) = (None, None);
-        self.polls.restart();
-        if self.identity.take().is_some() || self.is_offline() {
+        if self.identity.is_some() || self.is_offline() {
             notices.push(Notice::Offline { device: self.id, is_silent: self.is_offline() });
         }
+        self.identify_again();
+    }
+
+    /// Pauses the polls and reads the identity again, without calling the device gone.
+    pub fn identify_again(&mut self) {
+        (self.identity, self.survey, self.resurvey) = (None, None, None);
+        self.polls.restart();
     }
 
     pub fn go_offline(&mut self, problem: &str, now: Instant, notices: &mut Vec<Notice>) {
