@@ -6,6 +6,8 @@ use crate::common::point::Value;
 use crate::config::DeviceConfig;
 use crate::profile::{Check, Decoded, Profile, Rate, SignalId};
 
+const LONGEST_SURE: std::time::Duration = std::time::Duration::from_secs(2);
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Identity {
     pub serial: Option<String>,
@@ -37,6 +39,7 @@ pub struct Survey {
     /// Held back until it is known whose they are.
     pub readings: Vec<(Stamp, Vec<(SignalId, Decoded)>)>,
     pub unknown_layout: bool,
+    serial: Vec<SignalId>,
 }
 
 impl Survey {
@@ -50,6 +53,7 @@ impl Survey {
             pending: profile.sources_of(named.filter(|_| with_identity)),
             readings: Vec::new(),
             unknown_layout: false,
+            serial: profile.sources_of(rules.serial.filter(|_| with_identity)),
         }
     }
 
@@ -60,6 +64,10 @@ impl Survey {
     pub fn take(&mut self, at: Stamp, values: &[(SignalId, Decoded)]) {
         self.pending.retain(|pending| values.iter().all(|(signal, _)| signal != pending));
         self.readings.push((at, values.to_vec()));
+        // A cable can be swapped in a long pause, so the serial number is then read once more.
+        if self.pending.is_empty() && at.mono - self.readings[0].0.mono > LONGEST_SURE {
+            self.pending = std::mem::take(&mut self.serial);
+        }
     }
 
     pub fn is_done(&self) -> bool {

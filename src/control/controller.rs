@@ -109,7 +109,7 @@ impl Controller {
             missed_cycles: 0,
             recent_lateness: Duration::ZERO,
             mission,
-            steering: Steering::new(config, &settings, ledger, values.clone()),
+            steering: Steering::new(config, &settings, ledger, values.clone(), now),
             supervisor: Supervisor::new(now.mono),
             manual: None,
             report: Report::default(),

@@ -32,7 +32,7 @@ pub struct Steering {
     ledger: Ledger,
     values: Arc<Mutex<Values>>,
     pub deadband_w: f64,
-    last_seen: Option<Stamp>,
+    last_seen: Stamp,
 }
 
 struct Unit {
@@ -49,6 +49,7 @@ impl Steering {
         settings: &ControlConfig,
         loaded: Loaded,
         values: Arc<Mutex<Values>>,
+        now: Stamp,
     ) -> Self {
         let (ledger, was_damaged) = match loaded {
             Loaded::Sound(ledger) => (ledger, false),
@@ -64,7 +65,7 @@ impl Steering {
             Unit { driver, key, demand: None, sent_revision: 0, reported_trouble: None }
         };
         let units = config.wiring.controlled().enumerate().map(unit).collect();
-        Self { units, ledger, values, deadband_w: settings.deadband_w.0, last_seen: None }
+        Self { units, ledger, values, deadband_w: settings.deadband_w.0, last_seen: now }
     }
 
     pub fn inverter(&self) -> &Driver {
@@ -94,7 +95,7 @@ impl Steering {
     }
 
     fn keep_time(&mut self, now: Stamp) {
-        let step_us = self.last_seen.replace(now).map_or(0, |last| now.step_since_us(last));
+        let step_us = now.step_since_us(std::mem::replace(&mut self.last_seen, now));
         self.drivers().for_each(|driver| driver.keep_time(now, step_us));
     }
 

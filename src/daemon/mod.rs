@@ -8,6 +8,8 @@ mod core;
 mod disk;
 mod engine;
 mod handle;
+#[cfg(target_os = "linux")]
+mod memory;
 mod publisher;
 mod raw_cache;
 mod release;
@@ -95,6 +97,8 @@ pub fn start(config: Config, options: Options) -> anyhow::Result<Started> {
         .unzip();
     let (ledger_file, ledger) = disk::open_ledger(&config.data_dir)?;
     let energy = disk::load_energy(&config.data_dir)?;
+    #[cfg(target_os = "linux")]
+    memory::unmap_start_up_code();
     let journal = Journal::open(&config.data_dir, &config.journal)?;
     warn_of_ledger(&config, &ledger, options, &journal);
     let stored = Reader::open(&config.data_dir)

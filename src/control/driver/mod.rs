@@ -24,7 +24,7 @@ use crate::profile::{CommandKind, Profile, SignalId};
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(2);
 /// After a plain refusal, which wears nothing. The battery may be forced meanwhile.
-const LONGEST_REFUSAL_PAUSE: Duration = Duration::from_secs(20);
+const LONGEST_REFUSAL_PAUSE: Duration = Duration::from_secs(10);
 const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
 /// Refusals in a row before the device counts as refusing.
 const REFUSALS: u32 = 2;
