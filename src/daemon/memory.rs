@@ -3,7 +3,7 @@
 
 use rustix::mm::{Advice, madvise};
 
-#[allow(unsafe_code)]
+#[expect(unsafe_code, reason = "madvise can discard content, so the caller vouches for the range")]
 pub fn unmap_start_up_code() {
     let (Ok(maps), Ok(own)) = (std::fs::read_to_string("/proc/self/maps"), std::env::current_exe())
     else {

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use crate::support::{Folder, installed, python, repository};
+use crate::support::{Folder, installed, missing, python, repository};
 
 const CHECK: [&str; 5] = ["-c", "mine/wattloop.toml", "plugin", "check", "mine"];
 
@@ -21,6 +21,19 @@ fn succeed(command: &mut Command) -> String {
 
 /// The three examples are one strategy. At noon, at 50 %, it holds back if its reserve is 60 %.
 /// Gives what it logged.
+/// From rustup, or else from Debian's packages.
+fn has_rust_for_wasm() -> bool {
+    let holds = |rustc: &str, arguments: &[&str], within: &str| {
+        let folder = Command::new(rustc).args(arguments).output().map(|output| output.stdout);
+        folder.is_ok_and(|path| {
+            Path::new(String::from_utf8_lossy(&path).trim()).join(within).is_dir()
+        })
+    };
+    holds("rustc", &["--print", "sysroot"], "lib/rustlib/wasm32-unknown-unknown")
+        || holds("/usr/bin/rustc", &["--print", "sysroot"], "lib/rustlib/src/rust/library")
+        || missing("Rust for WebAssembly")
+}
+
 fn assert_is_the_example(folder: &Folder) -> String {
     let line = |report: &str, scenario: &str| {
         report.lines().find(|line| line.contains(scenario)).unwrap().to_owned()
@@ -39,6 +52,9 @@ fn assert_is_the_example(folder: &Folder) -> String {
 
 #[test]
 fn a_new_rust_project_passes_its_tests_and_builds_outside_the_checkout() {
+    if !has_rust_for_wasm() {
+        return;
+    }
     let folder = Folder::new();
     folder.run(&["plugin", "new", "mine"]).success();
     // Kept between runs, to spare compiling the bindings generator each time.
@@ -74,7 +90,8 @@ Strategy.start = start
 
 #[test]
 fn a_new_c_project_builds_and_runs_and_a_broken_build_keeps_the_last_file() {
-    if !installed("clang") {
+    let has_libc = || Path::new("/usr/include/wasm32-wasi").exists() || missing("wasi-libc");
+    if !installed("clang") || !has_libc() {
         return;
     }
     let folder = Folder::new();

@@ -52,7 +52,8 @@ pub fn python() -> Option<PathBuf> {
     (python.exists() || missing("the Python test tools")).then_some(python)
 }
 
-fn missing(what: &str) -> bool {
+/// Always false, and in CI a failure.
+pub fn missing(what: &str) -> bool {
     use std::io::Write;
     assert!(std::env::var_os("CI").is_none(), "{what} is missing: run scripts/install-test-tools");
     // Straight to stderr, past the harness's capture.
