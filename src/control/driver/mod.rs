@@ -85,6 +85,8 @@ pub struct Driver {
     is_new_session: bool,
     last_loss: Option<Instant>,
     refusals: u32,
+    /// Those of them that the device may have carried out.
+    wearing_tries: u32,
     look_due: Option<Instant>,
     repeat_at: Option<Instant>,
     /// The site file gives no rated power, and that has not been remarked on.
@@ -135,6 +137,7 @@ impl Driver {
             is_new_session: true,
             last_loss: None,
             refusals: 0,
+            wearing_tries: 0,
             look_due: None,
             pause_until: None,
             flight: None,
@@ -285,12 +288,11 @@ impl Driver {
             Failure::Line(fault @ Fault::Exception(code)) => {
                 let cause = self.profile.exception(*code).map_or(fault.to_string(), str::to_owned);
                 self.disk.prepaid += wear;
-                self.refused(format!("{failed}: {cause}"), now, cycle);
-                self.pause_until = self.pause_until.min(Some(now + LONGEST_REFUSAL_PAUSE));
+                self.refused(format!("{failed}: {cause}"), false, now, cycle);
             }
             Failure::Line(fault) => {
                 self.wrote(signals, false);
-                self.refused(format!("{failed}: {fault}"), now, cycle);
+                self.refused(format!("{failed}: {fault}"), true, now, cycle);
             }
             Failure::Expired | Failure::Withheld(_) => {
                 self.disk.prepaid += wear;
@@ -321,10 +323,17 @@ impl Driver {
     }
 
     /// Tries again in the next cycle, and then ever more rarely.
-    fn refused(&mut self, cause: String, now: Instant, cycle: Duration) {
+    fn refused(&mut self, cause: String, may_have_worn: bool, now: Instant, cycle: Duration) {
+        self.wearing_tries =
+            u32::from(may_have_worn) + if self.refusals == 0 { 0 } else { self.wearing_tries };
         self.refusals += 1;
-        let doublings = self.refusals.saturating_sub(REFUSALS + 1).min(16);
-        self.pause_until = Some(now + LONGEST_PAUSE.min(cycle / 2 * (1 << doublings)));
+        let (tries, longest) = if may_have_worn {
+            (self.wearing_tries, LONGEST_PAUSE)
+        } else {
+            (self.refusals, LONGEST_REFUSAL_PAUSE)
+        };
+        let doublings = tries.saturating_sub(REFUSALS + 1).min(16);
+        self.pause_until = Some(now + longest.min(cycle / 2 * (1 << doublings)));
         if self.refusals >= REFUSALS {
             self.trouble = Some(cause);
         }

@@ -67,7 +67,7 @@ impl Driver {
                     self.show(*signal, found(*signal))
                 );
                 self.sent.retain(|id, words| is_settled(id) || found(*id) == Some(words));
-                self.refused(cause, now, cycle);
+                self.refused(cause, true, now, cycle);
             }
             None if !unconfirmed.is_empty() => self.refusals = 0,
             _ => {}
