@@ -120,6 +120,7 @@ impl Backtest<'_> {
             outlook,
             lookup: Arc::new(NoLookup),
             plant: Plant::with_pv(row.pv_w),
+            deadline: None,
         }
     }
 

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::exchange::{Exchange, Extent, Fault, Request, Wire};
+use super::identification::{Identification, Identity};
 use super::job::Work;
 use super::link::Link;
 use super::runner::visit;
 use super::scheduler::Scheduler;
-use super::survey::{Identity, Survey};
 use crate::config::{BusConfig, DeviceConfig};
 use crate::profile::Profile;
 
@@ -85,7 +85,7 @@ impl Search<'_> {
             match self.knock(unit, &profile).await? {
                 Ok(()) => {
                     is_alive = true;
-                    if let Some(identity) = self.survey(unit, &profile).await {
+                    if let Some(identity) = self.identification(unit, &profile).await {
                         return Ok(Some(Found { unit, profile, identity }));
                     }
                 }
@@ -115,7 +115,7 @@ impl Search<'_> {
         Ok(outcome.result.map(drop))
     }
 
-    async fn survey(&mut self, unit: u8, profile: &Arc<Profile>) -> Option<Identity> {
+    async fn identification(&mut self, unit: u8, profile: &Arc<Profile>) -> Option<Identity> {
         let device = DeviceConfig { unit, ..DeviceConfig::new(&profile.name, 0, profile.clone()) };
         let mut scheduler = Scheduler::new(self.bus, [(0, device)].into_iter(), Instant::now());
         visit(&mut self.link, &mut scheduler, 0, Work::Read(Vec::new())).await;
@@ -127,7 +127,8 @@ impl Search<'_> {
 
 /// The serial number's registers, or else those of the first identity signal.
 fn door(profile: &Profile) -> Option<Extent> {
-    let signal = profile.identity.serial.or(Survey::new(profile, true).pending.first().copied())?;
+    let signal =
+        profile.identity.serial.or(Identification::new(profile, true).pending.first().copied())?;
     let registers = profile.signals[signal].registers()?;
     Some(Extent::new(registers.table, registers.address, registers.codec.count))
 }

@@ -39,7 +39,7 @@ fn word(unit: u8, address: u16, request: u16) -> u16 {
     if address.is_multiple_of(2) { address + 1000 * u16::from(unit) } else { request }
 }
 
-struct Mischief {
+struct FaultInjector {
     rng: fastrand::Rng,
     is_tcp: bool,
     echoes: bool,
@@ -47,7 +47,7 @@ struct Mischief {
     requests: HashMap<u8, u16>,
 }
 
-impl Mischief {
+impl FaultInjector {
     fn frame(&self, request: &[u8], body: &[u8]) -> Vec<u8> {
         if self.is_tcp {
             [&request[..4], &[0, body.len() as u8], body].concat()
@@ -103,14 +103,14 @@ impl Mischief {
 }
 
 /// A device works through its requests in order. A gateway's late reply can also overtake.
-async fn device(stream: DuplexStream, mischief: Arc<Mutex<Mischief>>) {
+async fn device(stream: DuplexStream, injector: Arc<Mutex<FaultInjector>>) {
     let (mut reader, writer) = tokio::io::split(stream);
     let writer = Arc::new(tokio::sync::Mutex::new(writer));
-    let is_tcp = lock(&mischief).is_tcp;
+    let is_tcp = lock(&injector).is_tcp;
     let mut request = vec![0; if is_tcp { 12 } else { 8 }];
     while reader.read_exact(&mut request).await.is_ok() {
-        let pieces = lock(&mischief).answer(&request);
-        let overtakes = pieces.len() == 1 && lock(&mischief).rng.bool();
+        let pieces = lock(&injector).answer(&request);
+        let overtakes = pieces.len() == 1 && lock(&injector).rng.bool();
         let writer = writer.clone();
         let send = async move {
             let mut turn = None;
@@ -144,7 +144,7 @@ async fn survive(endpoint: &str, seed: u64, exchanges: usize) -> [u64; Trouble::
         );
     }
     let is_tcp = matches!(bus.endpoint, Endpoint::Tcp(_));
-    let mischief = Arc::new(Mutex::new(Mischief {
+    let injector = Arc::new(Mutex::new(FaultInjector {
         rng: fastrand::Rng::with_seed(seed),
         is_tcp,
         echoes: false,
@@ -152,7 +152,7 @@ async fn survive(endpoint: &str, seed: u64, exchanges: usize) -> [u64; Trouble::
     }));
     let connect = || {
         let (near, far) = tokio::io::duplex(1 << 16);
-        (Link::over(Box::new(near), bus), tokio::spawn(device(far, mischief.clone())))
+        (Link::over(Box::new(near), bus), tokio::spawn(device(far, injector.clone())))
     };
     let ((mut link, mut peer), mut sent, mut values) = (connect(), 0, 0);
     while sent < exchanges {
@@ -163,7 +163,7 @@ async fn survive(endpoint: &str, seed: u64, exchanges: usize) -> [u64; Trouble::
                 continue;
             }
         };
-        let heard_before = lock(&mischief).requests.get(&exchange.unit).copied();
+        let heard_before = lock(&injector).requests.get(&exchange.unit).copied();
         let outcome = link.exchange(&exchange).await;
         if matches!(outcome.result, Err(Fault::Disconnected(_))) {
             peer.abort();
@@ -173,7 +173,7 @@ async fn survive(endpoint: &str, seed: u64, exchanges: usize) -> [u64; Trouble::
         sent += 1;
         for notice in scheduler.notices.drain(..) {
             let Notice::Read { device, values: read, .. } = notice else { continue };
-            let latest = lock(&mischief).requests[&(device as u8)];
+            let latest = lock(&injector).requests[&(device as u8)];
             assert_ne!(Some(latest), heard_before, "an old reply was taken in exchange {sent}");
             for (signal, decoded) in
                 read.into_iter().filter(|(_, decoded)| *decoded != Decoded::Missing)

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::exchange::{Extent, Fault};
-use super::survey::Identity;
+use super::identification::Identity;
 use crate::common::clock::Stamp;
 use crate::common::point::Event;
 use crate::config::DeviceId;
@@ -14,7 +14,7 @@ pub type Words = (SignalId, Vec<u16>);
 
 /// Who asked, from the most urgent down. The polls rank between `Input` and `Client`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Asker {
+pub enum Requester {
     Feed(u8),
     Driver,
     Input,
@@ -23,7 +23,7 @@ pub enum Asker {
 
 #[derive(Clone, Debug)]
 pub struct Job {
-    pub asker: Asker,
+    pub requester: Requester,
     pub device: DeviceId,
     pub work: Work,
     /// No request is sent for it after this.
@@ -44,7 +44,7 @@ pub enum Work {
 
 #[derive(Clone, Debug)]
 pub struct Done {
-    pub asker: Asker,
+    pub requester: Requester,
     pub device: DeviceId,
     /// The job's own, which tells one cycle's from the next.
     pub expires: Instant,
@@ -57,9 +57,9 @@ pub struct Done {
 }
 
 impl Done {
-    pub fn of(&Job { asker, device, expires, .. }: &Job) -> Self {
+    pub fn of(&Job { requester, device, expires, .. }: &Job) -> Self {
         Self {
-            asker,
+            requester,
             device,
             expires,
             read: Vec::new(),

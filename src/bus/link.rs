@@ -7,6 +7,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio::task::spawn_blocking;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::exchange::{Exchange, Fault, Outcome, Wire};
@@ -49,7 +50,12 @@ impl Link {
     /// The error says what to try.
     pub async fn open(bus: &BusConfig) -> Result<Self, String> {
         let (stream, timer): (Box<dyn Stream>, _) = match &bus.endpoint {
-            Endpoint::Serial(path) => (Box::new(open_serial(path, bus)?), GapTimer::precise()),
+            Endpoint::Serial(path) => {
+                // A USB adapter that hangs can take seconds to open, and the other buses go on.
+                let (path, bus) = (path.clone(), bus.clone());
+                let opened = spawn_blocking(move || open_serial(&path, &bus)).await;
+                (Box::new(opened.map_err(|error| error.to_string())??), GapTimer::precise())
+            }
             Endpoint::Tcp(address) | Endpoint::RtuOverTcp(address) => {
                 (Box::new(connect(address).await?), GapTimer::default())
             }
@@ -77,6 +83,12 @@ impl Link {
     /// Frees the port or the device's one client slot, ahead of opening it again.
     pub fn close(&mut self) {
         self.line.stream = Box::new(tokio::io::empty());
+    }
+
+    /// Closes it on another thread, since a port waits for its unsent bytes.
+    pub async fn shut(self) {
+        let stream = self.line.stream;
+        spawn_blocking(move || drop(stream)).await.ok();
     }
 
     /// After [`Fault::Disconnected`], drop the link at once: a replugged adapter only gets its

@@ -4,35 +4,35 @@
 //! decides nothing.
 
 pub mod discovery;
-mod errand;
 mod exchange;
 mod fault;
 #[cfg(test)]
 mod faulty_line;
 mod guard;
 mod health;
+mod identification;
 mod job;
 mod late;
 mod link;
 mod mailbox;
+mod pending_job;
 mod planner;
 mod polls;
+mod register_map;
 mod runner;
 mod scheduler;
 mod station;
-mod survey;
-mod terrain;
 mod timer;
 
 pub use exchange::{Extent, Fault, Wire};
 pub use health::Trouble;
-pub use job::{Asker, Done, Failure, Job, Notice, Words, Work};
+pub use identification::Identity;
+pub use job::{Done, Failure, Job, Notice, Requester, Words, Work};
 pub use link::{FRAMES, Link};
 pub use polls::{Pace, Polls};
 pub use runner::{Owner, serve, visit};
 pub use scheduler::{Cycle, Scheduler};
 pub use station::Station;
-pub use survey::Identity;
 #[cfg(test)]
 pub use {
     exchange::{Exchange, Noise, Outcome, Request},

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::Notify;
 
 use super::exchange::Fault;
-use super::job::{Asker, Done, Job, Notice, Work};
+use super::job::{Done, Job, Notice, Requester, Work};
 use super::link::Link;
 use super::scheduler::{Next, Scheduler};
 use crate::config::{BusConfig, DeviceId, Endpoint};
@@ -14,6 +14,8 @@ const FIRST_REOPEN: Duration = Duration::from_millis(250);
 const LAST_REOPEN: Duration = Duration::from_secs(2);
 const CLOSES_AT_ONCE: &str =
     "the other end keeps closing the connection; is another client using it?";
+/// A connection that has carried this many answers was worth it, and is opened again at once.
+const USEFUL_ANSWERS: u32 = 10;
 /// Unanswered requests to silent devices, after which a connection is presumed dead.
 const SILENT_REQUESTS: u32 = 3;
 
@@ -27,30 +29,30 @@ pub async fn serve(bus: &BusConfig, owner: &impl Owner, wake: &Notify) {
     let mut pause = Duration::ZERO;
     loop {
         let opened = Instant::now();
-        let (was_answered, problem) = match Link::open(bus).await {
-            Ok(link) => {
+        let problem = match Link::open(bus).await {
+            Ok(mut link) => {
                 owner.with(|scheduler, now| scheduler.link_opened(now));
-                let was_answered = carry(link, bus, owner, wake).await;
-                (
-                    was_answered,
-                    (was_answered && pause >= LAST_REOPEN).then(|| CLOSES_AT_ONCE.to_owned()),
-                )
+                let answers = carry(&mut link, bus, owner, wake).await;
+                link.shut().await;
+                if answers >= USEFUL_ANSWERS || (answers > 0 && opened.elapsed() > LAST_REOPEN) {
+                    pause = Duration::ZERO;
+                    continue;
+                }
+                (answers > 0 && pause >= LAST_REOPEN).then(|| CLOSES_AT_ONCE.to_owned())
             }
-            Err(problem) => (false, Some(problem)),
+            Err(problem) => Some(problem),
         };
-        if was_answered && opened.elapsed() > LAST_REOPEN {
-            pause = Duration::ZERO;
-            continue;
+        if let Some(problem) = problem {
+            owner.with(|scheduler, now| scheduler.link_failed(&problem, now));
         }
-        problem.inspect(|problem| owner.with(|scheduler, now| scheduler.link_failed(problem, now)));
         pause = (pause * 2).clamp(FIRST_REOPEN, LAST_REOPEN);
         tokio::time::sleep(pause).await;
     }
 }
 
-/// Returns when the link is lost, and says whether anything ever answered on it.
-async fn carry(mut link: Link, bus: &BusConfig, owner: &impl Owner, wake: &Notify) -> bool {
-    let (mut was_answered, mut silent_requests) = (false, 0);
+/// Returns when the link is lost, with the number of answers that it has carried.
+async fn carry(link: &mut Link, bus: &BusConfig, owner: &impl Owner, wake: &Notify) -> u32 {
+    let (mut answers, mut silent_requests) = (0_u32, 0);
     loop {
         let exchange = match owner.with(Scheduler::next) {
             Next::Send(exchange) => exchange,
@@ -60,7 +62,7 @@ async fn carry(mut link: Link, bus: &BusConfig, owner: &impl Owner, wake: &Notif
             }
         };
         let outcome = link.exchange(&exchange).await;
-        was_answered |= outcome.result.is_ok();
+        answers = answers.saturating_add(outcome.result.is_ok().into());
         let is_lost = matches!(outcome.result, Err(Fault::Disconnected(_)));
         let is_silent = owner.with(|scheduler, _| {
             scheduler.complete(outcome);
@@ -70,7 +72,7 @@ async fn carry(mut link: Link, bus: &BusConfig, owner: &impl Owner, wake: &Notif
         if is_lost
             || (silent_requests > SILENT_REQUESTS && !matches!(bus.endpoint, Endpoint::Serial(_)))
         {
-            return was_answered;
+            return answers;
         }
     }
 }
@@ -91,8 +93,10 @@ pub async fn visit(
 ) -> Done {
     const LONGEST_VISIT: Duration = Duration::from_secs(300);
     let now = Instant::now();
-    scheduler
-        .submit(Job { asker: Asker::Client(0), device, work, expires: now + LONGEST_VISIT }, now);
+    scheduler.submit(
+        Job { requester: Requester::Client(0), device, work, expires: now + LONGEST_VISIT },
+        now,
+    );
     let mut next = Next::Idle(Some(now));
     loop {
         match next {

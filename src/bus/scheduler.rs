@@ -6,10 +6,10 @@
 
 use std::time::{Duration, Instant};
 
-use super::errand::Errand;
 use super::exchange::{Exchange, Extent, Fault, Outcome, Request, Wire};
+use super::pending_job::PendingJob;
 
-use super::job::{Asker, Job, Notice, Work};
+use super::job::{Job, Notice, Requester, Work};
 
 use super::planner::{Block, Cost};
 use super::station::Station;
@@ -46,7 +46,7 @@ pub struct Scheduler {
     pub tells_raw: bool,
     wire: Wire,
     timeout: Duration,
-    errands: Vec<Errand>,
+    pending_jobs: Vec<PendingJob>,
     flight: Option<Flight>,
     cycle: Option<Cycle>,
     cycles_without_poll: u32,
@@ -64,9 +64,9 @@ struct Flight {
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Purpose {
-    Job(Asker),
+    Job(Requester),
     Probe,
-    Survey,
+    Identification,
     Poll(SignalId),
 }
 
@@ -88,7 +88,7 @@ impl Scheduler {
             tells_raw: false,
             wire,
             timeout: bus.timeout,
-            errands: Vec::new(),
+            pending_jobs: Vec::new(),
             flight: None,
             cycle: None,
             cycles_without_poll: 0,
@@ -109,19 +109,26 @@ impl Scheduler {
         self.cycle = Some(cycle);
     }
 
-    /// Every job ends in one [`Notice::Done`]. An asker has one job a device at a time.
+    /// Every job ends in one [`Notice::Done`]. A requester has one job a device at a time.
     pub fn submit(&mut self, job: Job, now: Instant) {
         let Some(station) = self.stations.iter().position(|station| station.id == job.device)
         else {
             return;
         };
-        if let Work::Read(signals) = &job.work {
-            // A control input is tried again soon, and what a person asks for, at once.
-            let by = if job.asker == Asker::Input { now + Duration::from_secs(10) } else { now };
-            signals.iter().for_each(|signal| self.stations[station].terrain.reopen(*signal, by));
+        // A refused input keeps its own pace, and all else that is asked for is tried at once.
+        if let Work::Read(signals) = &job.work
+            && job.requester != Requester::Input
+        {
+            for signal in signals {
+                self.stations[station].register_map.reopen(*signal, now);
+            }
         }
-        self.errands.push(Errand::new(job, station, now));
+        self.pending_jobs.push(PendingJob::new(job, station, now));
         self.sweep_jobs(now);
+    }
+
+    pub fn station_mut(&mut self, device: DeviceId) -> Option<&mut Station> {
+        self.stations.iter_mut().find(|station| station.id == device)
     }
 
     pub fn link_opened(&mut self, now: Instant) {
@@ -157,17 +164,20 @@ impl Scheduler {
                 Err(later) => wake_at(later),
             }
         }
-        wake_at(self.errands.iter().map(|errand| errand.job.expires).min());
+        wake_at(self.pending_jobs.iter().map(|pending| pending.job.expires).min());
         Next::Idle(wake)
     }
 
     /// Ends the jobs that have nothing left to do, or cannot be done.
     pub fn sweep_jobs(&mut self, now: Instant) {
         let flying = self.flight.as_ref().map(|flight| (flight.station, flight.purpose));
-        self.errands.retain_mut(|errand| {
-            let is_flying = flying == Some((errand.station, Purpose::Job(errand.job.asker)));
-            let done =
-                if is_flying { None } else { errand.conclude(&self.stations[errand.station], now) };
+        self.pending_jobs.retain_mut(|pending| {
+            let is_flying = flying == Some((pending.station, Purpose::Job(pending.job.requester)));
+            let done = if is_flying {
+                None
+            } else {
+                pending.conclude(&self.stations[pending.station], now)
+            };
             done.map(|done| self.notices.push(Notice::Done(done))).is_none()
         });
     }
@@ -175,16 +185,17 @@ impl Scheduler {
     /// All that wants the line, in order. `None` sorts before any time.
     fn queue(&self, now: Instant) -> Vec<(Option<Instant>, Purpose, usize)> {
         let mut queue = Vec::new();
-        for errand in self.errands.iter().filter(|errand| self.stations[errand.station].is_ready())
+        for pending in
+            self.pending_jobs.iter().filter(|pending| self.stations[pending.station].is_ready())
         {
-            queue.push((errand.urgency, Purpose::Job(errand.job.asker), errand.station));
+            queue.push((pending.urgency, Purpose::Job(pending.job.requester), pending.station));
         }
         for (index, station) in self.stations.iter().enumerate() {
             let since = Some(station.rests_until.min(now));
             if station.is_offline() {
                 queue.push((since, Purpose::Probe, index));
-            } else if station.survey.is_some() {
-                queue.push((since, Purpose::Survey, index));
+            } else if station.identification.is_some() {
+                queue.push((since, Purpose::Identification, index));
             }
             let poll = station.polls.most_urgent();
             queue.extend(
@@ -202,9 +213,9 @@ impl Scheduler {
         };
         let window = cycle.next_start.saturating_duration_since(now + MARGIN);
         match purpose {
-            Purpose::Job(Asker::Feed(_) | Asker::Input) => Duration::MAX,
+            Purpose::Job(Requester::Feed(_) | Requester::Input) => Duration::MAX,
             _ if cycle.gathering => Duration::ZERO,
-            Purpose::Job(Asker::Driver) if !self.driver_has_run => Duration::MAX,
+            Purpose::Job(Requester::Driver) if !self.driver_has_run => Duration::MAX,
             _ if self.cycles_without_poll >= STARVED_CYCLES => {
                 window.max(cost.request + cost.register * 16)
             }
@@ -246,46 +257,52 @@ impl Scheduler {
         };
         match purpose {
             Purpose::Probe => plain(Request::Read(station.probe().ok_or(None)?)),
-            Purpose::Survey => {
-                let survey = station.survey.as_ref().ok_or(None)?;
-                match survey.probe(&station.config.profile) {
+            Purpose::Identification => {
+                let identification = station.identification.as_ref().ok_or(None)?;
+                match identification.probe(&station.config.profile) {
                     Some(probe) => raw(probe),
-                    None => first_of(&station.terrain.plan(survey.pending.iter().copied(), cost)),
+                    None => {
+                        let pending = identification.pending.iter().copied();
+                        let mut blocks = station.register_map.plan(pending, cost);
+                        blocks.sort_by_key(|block| !identification.has_serial(&block.signals));
+                        first_of(&blocks)
+                    }
                 }
             }
             Purpose::Poll(urgent) => {
-                let mut blocks = station.terrain.plan(station.polls.pending(), cost);
+                let mut blocks = station.register_map.plan(station.polls.pending(), cost);
                 let first = blocks.iter().position(|block| block.signals.contains(&urgent));
                 blocks.rotate_left(first.unwrap_or(0));
                 first_of(&blocks)
             }
-            Purpose::Job(asker) => {
-                match &self.errands[self.errand_index(index, asker).ok_or(None)?].job.work {
+            Purpose::Job(requester) => {
+                match &self.pending_jobs[self.pending_index(index, requester).ok_or(None)?].job.work
+                {
                     Work::Read(signals) => {
-                        first_of(&station.terrain.plan(signals.iter().copied(), cost))
+                        first_of(&station.register_map.plan(signals.iter().copied(), cost))
                     }
                     Work::Write { signals, session } => {
                         plain(station.write_request(signals, *session).map_err(|_| None)?)
                     }
                     Work::ReadRaw(extent) => {
-                        raw(station.terrain.head(*extent, fits).ok_or(None)?)
+                        raw(station.register_map.head(*extent, fits).ok_or(None)?)
                     }
                 }
             }
         }
     }
 
-    fn errand_index(&self, station: usize, asker: Asker) -> Option<usize> {
-        self.errands
+    fn pending_index(&self, station: usize, requester: Requester) -> Option<usize> {
+        self.pending_jobs
             .iter()
-            .position(|errand| (errand.station, errand.job.asker) == (station, asker))
+            .position(|pending| (pending.station, pending.job.requester) == (station, requester))
     }
 
     fn launch(&mut self, flight: Flight, now: Instant) -> Exchange {
         let timeout = self.patience(&flight, now);
         match flight.purpose {
-            Purpose::Job(Asker::Driver) => self.driver_has_run = true,
-            Purpose::Job(Asker::Feed(_) | Asker::Input) => {}
+            Purpose::Job(Requester::Driver) => self.driver_has_run = true,
+            Purpose::Job(Requester::Feed(_) | Requester::Input) => {}
             _ => self.cycles_without_poll = 0,
         }
         let config = &self.stations[flight.station].config;
@@ -305,9 +322,9 @@ impl Scheduler {
         let cycle = self.cycle.filter(|_| self.serves_control());
         let has_company = self.has_company(flight.station);
         let input = self
-            .errand_index(flight.station, Asker::Input)
-            .filter(|_| flight.purpose == Purpose::Job(Asker::Input));
-        let input_expires = input.map(|errand| self.errands[errand].job.expires);
+            .pending_index(flight.station, Requester::Input)
+            .filter(|_| flight.purpose == Purpose::Job(Requester::Input));
+        let input_expires = input.map(|pending| self.pending_jobs[pending].job.expires);
         let station = &mut self.stations[flight.station];
         let lateness =
             cycle.map_or(station.lateness, |cycle| station.lateness.min(cycle.period * 2 / 5));
@@ -320,7 +337,7 @@ impl Scheduler {
         }
         if let Some(cycle) = cycle {
             let spare = match flight.purpose {
-                Purpose::Job(Asker::Feed(_) | Asker::Input) => cycle.period / 4,
+                Purpose::Job(Requester::Feed(_) | Requester::Input) => cycle.period / 4,
                 _ => cycle.next_start.saturating_duration_since(now + on_wire),
             };
             wait = wait.min(spare.max(brief));
@@ -348,8 +365,11 @@ impl Scheduler {
         let (at, took) = (outcome.at, outcome.at.mono.saturating_duration_since(outcome.sent));
         self.busy += took + self.wire.frame_gap;
         self.learn_lateness(index, &outcome);
-        let errand =
-            if let Purpose::Job(asker) = purpose { self.errand_index(index, asker) } else { None };
+        let pending = if let Purpose::Job(requester) = purpose {
+            self.pending_index(index, requester)
+        } else {
+            None
+        };
         let station = &mut self.stations[index];
         let result = station.account(&request, outcome, &mut self.notices);
         let harvest = match &block {
@@ -362,19 +382,21 @@ impl Scheduler {
             _ => Vec::new(),
         };
         station.polls.settle(&settled);
-        match (errand.map(|errand| &mut self.errands[errand]), &harvest) {
-            (Some(errand), Ok(_)) => {
-                errand.advance(station, block.as_ref(), result.as_deref().unwrap_or(&[]), &settled)
+        match (pending.map(|pending| &mut self.pending_jobs[pending]), &harvest) {
+            (Some(pending), Ok(_)) => {
+                pending.advance(station, block.as_ref(), result.as_deref().unwrap_or(&[]), &settled)
             }
-            (Some(errand), Err(fault)) => errand.fail(fault.clone()),
+            (Some(pending), Err(fault)) => pending.fail(fault.clone(), station.is_busy(fault)),
             (None, _) => {}
         }
         let fault = harvest.as_ref().err().cloned();
         match (purpose, harvest) {
-            (Purpose::Survey, _) if block.is_none() => station.take_layout_probe(&result),
-            (Purpose::Survey, Ok(values)) => {
-                station.survey.iter_mut().for_each(|survey| survey.take(at, &values))
-            }
+            (Purpose::Identification, _) if block.is_none() => station.take_layout_probe(&result),
+            (Purpose::Identification, Ok(values)) => station
+                .identification
+                .iter_mut()
+                .for_each(|identification| identification.take(at, &values)),
+            (Purpose::Identification, Err(_)) => station.identification_failed(block.as_ref()),
             (_, Ok(values)) if !values.is_empty() => {
                 self.notices.push(Notice::Read { device: station.id, at, values })
             }
@@ -402,7 +424,9 @@ impl Scheduler {
     fn recover(&mut self, index: usize, fault: Option<Fault>, took: Duration, now: Instant) {
         if let Some(Fault::Disconnected(_)) = fault {
             self.connected = false;
-            self.stations.iter_mut().for_each(|station| station.forget_identity(&mut self.notices));
+            self.stations
+                .iter_mut()
+                .for_each(|station| station.connection_broke(&mut self.notices));
         }
         let absent = self.stations.iter().filter(|station| station.is_failing()).count() as u32;
         let rest = match (self.cycle, self.has_company(index)) {

@@ -8,7 +8,7 @@ use crate::bus::{Station, Wire};
 use crate::config::Config;
 use crate::daemon::{self, strategies};
 use crate::outlook::Outlooks;
-use crate::plugin::{Host, Mode};
+use crate::plugin::Host;
 use crate::profile::{Assignment, FeedKind, SignalId};
 use crate::site::Cadence;
 use crate::{mqtt, output, web};
@@ -30,7 +30,7 @@ pub fn run(config: &Path, args: Args) -> anyhow::Result<()> {
             .mistake(&[], "the site file describes nothing to do", help)
             .into());
     }
-    strategies::load_all(&config, &Host::new(None)?, Mode::Replay)?;
+    strategies::check(&config, &Host::new(None)?)?;
     Outlooks::check(&config)?;
     output::check(&config)?;
     web::check(&config)?;
@@ -49,7 +49,7 @@ pub fn run(config: &Path, args: Args) -> anyhow::Result<()> {
             // Before the probe, any known layout gives the right times.
             let layouts = station.config.profile.layouts.clone();
             layouts.iter().enumerate().for_each(|(index, layout)| {
-                station.terrain.set_shift(index, layout.cases.first().map(|case| case.shift))
+                station.register_map.set_shift(index, layout.cases.first().map(|case| case.shift))
             });
             lines.extend(device(&config, &station, Wire::of(bus), &mut load));
         }
@@ -103,7 +103,7 @@ fn device(config: &Config, station: &Station, wire: Wire, load: &mut Load) -> Ve
         own.name, own.unit, own.profile.name, own.profile.description
     )];
     let mut reads = |when: String, signals: &[SignalId]| {
-        let blocks = station.terrain.plan(signals.iter().copied(), cost);
+        let blocks = station.register_map.plan(signals.iter().copied(), cost);
         let time: Duration = blocks.iter().map(|block| cost.of(block.extent)).sum();
         let list: Vec<_> = blocks
             .iter()

@@ -58,6 +58,11 @@ enum Command {
     Override(status::OverrideArgs),
     /// Take control again after yielding, or without waiting out a fail-safe
     Resume,
+    /// Take a past loss out of the list of problems
+    Dismiss {
+        /// As `status` shows it [default: all past losses]
+        key: Option<String>,
+    },
     /// Give the inverter its owner's settings back after a crash
     Release,
     /// Read a device once
@@ -98,6 +103,7 @@ fn obey(config: &std::path::Path, command: Command) -> anyhow::Result<()> {
         Command::Status(args) => status::status(config, args),
         Command::Override(args) => status::set_override(config, args),
         Command::Resume => status::resume(config),
+        Command::Dismiss { key } => status::dismiss(config, key),
         Command::Release => run::release(config),
         Command::Read(args) => device::read(config, args),
         Command::Write(args) => device::write(config, args),

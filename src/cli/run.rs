@@ -1,12 +1,12 @@
 //! `wattloop run` and `wattloop release`.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::logging::print;
-use crate::common::source::Source;
-use crate::config::Config;
+use crate::config::{Config, Salvage};
+use crate::control::ledger;
 use crate::daemon::{self, Options, Started};
 
 #[derive(clap::Args)]
@@ -21,13 +21,9 @@ pub fn run(config: &Path, args: Args) -> anyhow::Result<()> {
     let started =
         Config::load(config).map_err(Into::into).and_then(|site| daemon::start(site, options));
     // A start that fails after a kill must not leave the battery forced.
-    let controls =
-        |source: Source| source.text.lines().any(|line| line.trim_start().starts_with("[control"));
-    if started.is_err() && !args.dry_run && Source::read(config).is_ok_and(controls) {
-        let quiet = tracing::subscriber::NoSubscriber::new();
-        let essentials =
-            tracing::subscriber::with_default(quiet, || Config::load_essentials(config));
-        essentials.ok().and_then(|site| daemon::release(&site).ok());
+    let only_logs = || Salvage::of(config).is_ok_and(|file| !file.has_control());
+    if started.is_err() && !args.dry_run && !only_logs() {
+        release_by(config).ok();
     }
     until_stopped(started?)
 }
@@ -47,6 +43,23 @@ pub fn until_stopped(daemon: Started) -> anyhow::Result<()> {
 }
 
 pub fn release(config: &Path) -> anyhow::Result<()> {
-    let was_owed = daemon::release(&Config::load_essentials(config)?)?;
+    let was_owed = release_by(config)?;
     Ok(print(if was_owed { "The owner's settings are back." } else { "Nothing to release." })?)
+}
+
+/// The site file need only name the data folder. Where it does not even do that, the ledger is
+/// looked for in the service's folder, and in the usual one beside the file.
+fn release_by(config: &Path) -> anyhow::Result<bool> {
+    let site_file = Salvage::of(config).ok();
+    let data_dir = match Config::load(config) {
+        Ok(site) => site.data_dir,
+        Err(mistake) => {
+            let named = site_file.as_ref().map(Salvage::data_dir);
+            let of_service = std::env::var_os("STATE_DIRECTORY").map(PathBuf::from);
+            let mut folders =
+                named.into_iter().chain(of_service).chain([config.with_file_name("data")]);
+            folders.find(|folder| folder.join(ledger::FILE_NAME).exists()).ok_or(mistake)?
+        }
+    };
+    daemon::release(&data_dir, site_file.as_ref())
 }

@@ -1,4 +1,4 @@
-//! `wattloop status`, `override` and `resume`, which talk to the running daemon.
+//! `wattloop status`, `override`, `resume` and `dismiss`, which talk to the running daemon.
 
 use std::path::Path;
 use std::time::Duration;
@@ -9,9 +9,11 @@ use serde::de::DeserializeOwned;
 use super::logging::print;
 use crate::common::source::Mistake;
 use crate::common::span::Span;
-use crate::config::Config;
+use crate::config::Salvage;
 use crate::daemon::socket::{Request, ask};
-use crate::status::{Action, Change, ControlStatus, DeviceStatus, Status};
+use crate::status::{
+    Action, Change, ControlStatus, DeviceStatus, InverterState, ProblemStatus, Status,
+};
 
 #[derive(clap::Args)]
 pub struct StatusArgs {
@@ -40,7 +42,7 @@ enum Choice {
 }
 
 fn ask_daemon<T: DeserializeOwned>(config: &Path, request: Request) -> anyhow::Result<T> {
-    let data_dir = Config::load_essentials(config)?.data_dir;
+    let data_dir = Salvage::of(config)?.data_dir();
     ask(&data_dir, &request)?.with_context(|| {
         format!("no daemon is running on {}; start it with `wattloop run`", data_dir.display())
     })
@@ -68,7 +70,8 @@ pub fn set_override(
             return Ok(print("No override is in force.")?);
         }
     };
-    crate::control::check_override(action, power_w, duration.0).map_err(Mistake)?;
+    crate::control::check_override(action, power_w, duration.0)
+        .map_err(|error| Mistake(error.to_string()))?;
     ask_daemon::<()>(
         config,
         Request::Change(Change::Override { action, power_w, duration: duration.0 }),
@@ -87,6 +90,11 @@ pub fn set_override(
 pub fn resume(config: &Path) -> anyhow::Result<()> {
     ask_daemon::<()>(config, Request::Change(Change::Resume))?;
     Ok(print("Control resumes as soon as all is well.")?)
+}
+
+pub fn dismiss(config: &Path, key: Option<String>) -> anyhow::Result<()> {
+    ask_daemon::<()>(config, Request::Change(Change::Dismiss { key }))?;
+    Ok(print("Dismissed.")?)
 }
 
 fn words(name: &str) -> String {
@@ -157,11 +165,18 @@ fn describe(status: &Status) -> Vec<String> {
         span(status.uptime_s)
     )];
     let mut add = |label: &str, text: String| lines.push(format!("{label:10}{text}"));
-    status.stalled.iter().for_each(|why| add("STALLED", why.clone()));
-    if !status.clock_set {
+    for problem in &status.problems {
+        let ProblemStatus { key, source, .. } = problem;
+        let since = span((status.time - problem.since).as_seconds_f64().max(0.0));
+        let note = if problem.dismissible {
+            format!("{since} ago; `wattloop dismiss {key}` ends this")
+        } else {
+            format!("{key}, for {since}")
+        };
+        let text = problem.text.replace('\n', &format!("\n{:10}", ""));
         add(
-            "Clock",
-            "not set; schedules wait, and readings are held until they can be dated".to_owned(),
+            if problem.level >= 2 { "PROBLEM" } else { "Warning" },
+            format!("{source} ({note}): {text}"),
         );
     }
     add("Power", flows(status));
@@ -186,20 +201,11 @@ fn describe(status: &Status) -> Vec<String> {
             ),
         );
     }
-    let trouble = |lost: u64, problem: &Option<String>| {
-        let lost = (lost > 0).then(|| format!("; {lost} values lost"));
-        lost.into_iter()
-            .chain(problem.iter().map(|problem| format!("; {problem}")))
-            .collect::<String>()
-    };
+    let losses = |lost: u64| if lost > 0 { format!("; {lost} values lost") } else { String::new() };
     let journal = &status.journal;
     add(
         "Journal",
-        format!(
-            "{:.1} MB{}",
-            journal.size_bytes as f64 / 1e6,
-            trouble(journal.lost_values, &journal.problem)
-        ),
+        format!("{:.1} MB{}", journal.size_bytes as f64 / 1e6, losses(journal.lost_values)),
     );
     for output in &status.outputs {
         add(
@@ -208,7 +214,7 @@ fn describe(status: &Status) -> Vec<String> {
                 "{}: {} values waiting{}",
                 output.name,
                 output.backlog_values,
-                trouble(output.lost_values, &output.problem)
+                losses(output.lost_values)
             ),
         );
     }
@@ -216,7 +222,13 @@ fn describe(status: &Status) -> Vec<String> {
 }
 
 fn control_lines(control: &ControlStatus) -> Vec<(&'static str, String)> {
-    let mut lines = vec![("Control", decision(control))];
+    let inverter = match control.inverter_state {
+        InverterState::Forced => "in a forced mode",
+        InverterState::Safe => "in its safe mode",
+        InverterState::Owner => "in its owner's mode",
+        InverterState::Unknown => "its mode is not known",
+    };
+    let mut lines = vec![("Control", decision(control)), ("Inverter", inverter.to_owned())];
     lines.extend(
         control
             .manual

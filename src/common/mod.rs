@@ -3,6 +3,7 @@
 pub mod clock;
 pub mod durable;
 pub mod point;
+pub mod problem;
 pub mod source;
 pub mod span;
 

@@ -74,6 +74,17 @@ pub enum Level {
     Error,
 }
 
+impl Level {
+    /// As events and problems show it.
+    pub fn number(self) -> u8 {
+        match self {
+            Self::Info => 0,
+            Self::Warning => 1,
+            Self::Error => 2,
+        }
+    }
+}
+
 /// Something the owner may want to know. It is logged once and stored as an `event` point.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Event {
@@ -100,16 +111,11 @@ impl Event {
     }
 
     pub fn point(&self, at: Stamp) -> Point {
-        let level = match self.level {
-            Level::Info => 0.0,
-            Level::Warning => 1.0,
-            Level::Error => 2.0,
-        };
         Point {
             series: Series::new("event", &[("kind", self.kind)]),
             at,
             fields: vec![
-                ("level".into(), Value::Number(level)),
+                ("level".into(), Value::Number(self.level.number().into())),
                 ("source".into(), Value::text(&self.source)),
                 ("text".into(), Value::text(&self.text)),
             ],

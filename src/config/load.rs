@@ -48,35 +48,7 @@ struct SiteTable {
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self, Mistake> {
-        if !path.exists() {
-            let name = path.display();
-            return Err(Mistake(format!(
-                "there is no site file {name}; name one with -c, write one with `wattloop init`, or try `wattloop demo`"
-            )));
-        }
-        Self::parse(Source::read(path)?, &folder_of(path))
-    }
-
-    /// For commands that must work while the file is being edited: where it has a mistake, only
-    /// its site, buses and devices are read.
-    pub fn load_essentials(path: &Path) -> Result<Self, Mistake> {
-        Self::load(path).or_else(|mistake| {
-            let mut source = Source::read(path).map_err(|_| mistake.clone())?;
-            let mut is_essential = true;
-            let keep = |line: &&str| {
-                if let Some(table) = line.trim_start().strip_prefix('[') {
-                    is_essential = ["site", "bus", "device"]
-                        .iter()
-                        .any(|name| table.trim_start().starts_with(name));
-                }
-                is_essential
-            };
-            source.text = source.text.split_inclusive('\n').filter(keep).collect();
-            let config = Self::parse(source, &folder_of(path))
-                .ok()
-                .filter(|config| !config.devices.is_empty());
-            config.inspect(|_| tracing::warn!("going on despite {mistake}")).ok_or(mistake)
-        })
+        Self::parse(read_site_file(path)?, &folder_of(path))
     }
 
     /// Paths in `source` are relative to `folder`.
@@ -111,7 +83,17 @@ impl Config {
     }
 }
 
-fn folder_of(file: &Path) -> PathBuf {
+pub(super) fn read_site_file(path: &Path) -> Result<Source, Mistake> {
+    if !path.exists() {
+        let name = path.display();
+        return Err(Mistake(format!(
+            "there is no site file {name}; name one with -c, write one with `wattloop init`, or try `wattloop demo`"
+        )));
+    }
+    Source::read(path)
+}
+
+pub(super) fn folder_of(file: &Path) -> PathBuf {
     let absolute = std::path::absolute(file).unwrap_or_else(|_| file.to_owned());
     absolute.parent().unwrap_or(Path::new("")).to_owned()
 }

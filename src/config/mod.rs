@@ -7,6 +7,7 @@ pub mod journal;
 mod load;
 pub mod mqtt;
 pub mod outlook;
+mod salvage;
 pub mod units;
 pub mod web;
 mod wiring;
@@ -16,6 +17,7 @@ use std::path::PathBuf;
 use indexmap::IndexMap;
 
 pub use bus::{BusConfig, DeviceConfig, Endpoint};
+pub use salvage::Salvage;
 pub use wiring::Wiring;
 
 use crate::common::source::{Source, suggest};

@@ -25,6 +25,12 @@ pub struct Wiring {
 }
 
 impl Wiring {
+    /// Whether the grid is measured by anything but the controlled inverter, whose own registers
+    /// only mirror what it is fed.
+    pub fn has_meter(&self) -> bool {
+        self.grid_pushed || self.grid.iter().any(|id| Some(*id) != self.inverter)
+    }
+
     /// The devices that control writes to.
     pub fn controlled(&self) -> impl Iterator<Item = DeviceId> {
         self.inverter.iter().chain(&self.curtail).copied()

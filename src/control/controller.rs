@@ -5,30 +5,40 @@ use std::time::{Duration, Instant};
 
 use chrono_tz::Tz;
 
+use super::actions::Actions;
 use super::advice::Advisor;
-use super::decider::{Decider, Decision, Situation};
-use super::demand::serves;
-use super::feed::{self, FeedValues, Gaps};
-use super::ledger::{Ledger, Loaded};
+use super::command::serves;
+use super::controlled_device::NewLock;
+use super::cycle_inputs::{self, CycleInputs, Named, Stale};
+use super::decider::{Decider, Decision, Failed, Situation};
+use super::driver::{DriverError, LinkEvent};
+use super::feed;
+use super::feeder::{Feed, Feeder};
+use super::ledger::Loaded;
 use super::manual::Manual;
-use super::order;
 use super::report::Report;
-use super::senses::{Named, Senses};
-use super::stack::Slot;
 use super::steering::Steering;
 use super::supervisor::{Fault, State, Supervisor};
-use crate::bus::{Asker, Cycle, Done, Job, Notice, Work};
+use crate::bus::{Cycle, Done, Job, Notice, Requester, Work};
 use crate::common::clock::Stamp;
 use crate::common::lock;
 use crate::common::point::{Event, Level};
 use crate::config::control::ControlConfig;
 use crate::config::{Config, DeviceId};
-use crate::plugin::{Need, Outlook};
-use crate::profile::FeedKind;
-use crate::site::{Cadence, Records, Values};
+use crate::plugin::{Deadline, Need, Outlook};
+use crate::profile::{FeedKind, SignalId};
+use crate::site::{Cadence, Values};
+
+/// The strategies' share of a cycle, all together.
+const STRATEGY_SHARE: f64 = 0.25;
+/// How much later in its cycle than the last a feed may come: for slow inputs, and in all.
+const INPUT_DELAY: f64 = 0.4;
+const FEED_DELAY: f64 = 0.45;
+/// How closely readings are watched that will go stale before the next cycle.
+const WATCH_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mission {
+pub enum RunMode {
     Control,
     /// Decide and record, and write nothing.
     DryRun,
@@ -36,96 +46,92 @@ pub enum Mission {
     Release,
 }
 
-/// What the controller wants done.
-#[derive(Default)]
-pub struct Actions {
-    pub jobs: Vec<Job>,
-    /// Devices whose identity is to be read again.
-    pub to_identify: Vec<DeviceId>,
-    pub records: Records,
-    /// To be made durable, and reported back to [`Controller::saved`].
-    pub save: Option<Save>,
-}
-
-pub struct Save {
-    pub ledger: Ledger,
-    pub revisions: Vec<u64>,
-}
-
 pub struct Controller {
     pub decider: Decider,
     pub outlook: Arc<Outlook>,
     pub clock_is_set: bool,
-    pub gaps: Gaps,
+    pub feeder: Feeder,
     pub cycles: u64,
     pub missed_cycles: u64,
     /// The longest that a cycle started late, since the statistics last took it.
     pub recent_lateness: Duration,
-    pub(super) mission: Mission,
+    pub(super) mode: RunMode,
     pub(super) settings: ControlConfig,
     pub(super) steering: Steering,
     pub(super) supervisor: Supervisor,
     pub(super) manual: Option<Manual>,
+    /// The site file names strategies, and they have not been handed over yet.
+    pub(super) awaits_strategies: bool,
     pub(super) report: Report,
-    values: Arc<Mutex<Values>>,
+    pub(super) advisor: Advisor,
+    pub(super) values: Arc<Mutex<Values>>,
     timezone: Tz,
-    inputs: Vec<(DeviceId, Vec<usize>)>,
+    inputs: Vec<(DeviceId, Vec<SignalId>)>,
     started: Instant,
     next_start: Instant,
-    gathering: Option<Gathering>,
+    phase: Phase,
     last_gather: Duration,
-    last_frozen: Stamp,
+    last_frozen: Instant,
+    /// When the strategies were last asked.
+    last_asked: Instant,
     loss_w: f64,
-    advisor: Advisor,
-    feed_failure: Option<String>,
 }
 
-struct Gathering {
-    started: Instant,
-    deadline: Instant,
-    awaited: Vec<DeviceId>,
+enum Phase {
+    Gathering {
+        started: Instant,
+        deadline: Instant,
+        awaited: Vec<DeviceId>,
+    },
+    /// Until the next cycle. `watch_at` is set if a reading will go stale before then.
+    Steering {
+        watch_at: Option<Instant>,
+    },
 }
 
 impl Controller {
-    /// `None` for a site that only logs.
+    /// `None` for a site that only logs. The strategies follow through [`Self::reconfigure`].
     pub fn new(
         config: &Config,
         values: Arc<Mutex<Values>>,
-        slots: Vec<Slot>,
         ledger: Loaded,
-        mission: Mission,
+        mode: RunMode,
+        new_lock: NewLock,
         now: Stamp,
     ) -> Option<Self> {
         let (settings, inverter) = (config.control.clone()?, config.wiring.inverter?);
         let can_curtail = !config.wiring.curtail.is_empty()
             || serves(&config.devices[inverter].profile, Need::Curtailment);
-        let inputs = (0..config.devices.len()).map(|id| (id, Cadence::of(config, id).inputs));
+        let mut inputs: Vec<_> =
+            (0..config.devices.len()).map(|id| (id, Cadence::of(config, id).inputs)).collect();
+        inputs.retain(|(_, signals)| !signals.is_empty() && mode != RunMode::Release);
+        // A dry run leaves the ledger alone, and knows a device by its readings only.
+        let ledger = if mode == RunMode::DryRun { ledger.without_settings() } else { ledger };
         Some(Self {
-            decider: Decider::new(config, slots, can_curtail),
+            decider: Decider::new(config, Vec::new(), can_curtail),
             outlook: Arc::default(),
             clock_is_set: false,
-            gaps: Gaps::default(),
+            feeder: Feeder::default(),
             cycles: 0,
             missed_cycles: 0,
             recent_lateness: Duration::ZERO,
-            mission,
-            steering: Steering::new(config, &settings, ledger, values.clone(), now),
+            mode,
+            steering: Steering::new(config, ledger, new_lock, now),
             supervisor: Supervisor::new(now.mono),
             manual: None,
+            awaits_strategies: !settings.strategy.is_empty(),
             report: Report::default(),
+            advisor: Advisor::default(),
             values,
             timezone: config.timezone,
-            inputs: inputs
-                .filter(|(_, signals)| !signals.is_empty() && mission != Mission::Release)
-                .collect(),
+            inputs,
             started: now.mono,
             next_start: now.mono,
-            gathering: None,
+            phase: Phase::Steering { watch_at: None },
             last_gather: settings.cycle.0 / 2,
-            last_frozen: now,
+            last_frozen: now.mono,
+            last_asked: now.mono,
             loss_w: 0.0,
-            advisor: Advisor::default(),
-            feed_failure: None,
             settings,
         })
     }
@@ -134,21 +140,37 @@ impl Controller {
         Cycle {
             period: self.settings.cycle.0,
             next_start: self.next_start,
-            gathering: self.gathering.is_some(),
+            gathering: matches!(self.phase, Phase::Gathering { .. }),
         }
+    }
+
+    /// The devices that may be written to.
+    pub fn devices(&self) -> impl Iterator<Item = DeviceId> {
+        self.steering.devices.iter().map(|device| device.id)
     }
 
     /// When [`Self::tick`] has something to do.
     pub fn next_wake(&self) -> Instant {
-        let due = self.gathering.as_ref().map_or(self.next_start, |gathering| gathering.deadline);
-        self.steering.next_wake().map_or(due, |wake| wake.min(due))
+        match self.phase {
+            Phase::Gathering { deadline, .. } => deadline,
+            Phase::Steering { watch_at } => {
+                let drivers = self.steering.next_wake().filter(|_| self.mode != RunMode::DryRun);
+                drivers.into_iter().chain(watch_at).fold(self.next_start, Instant::min)
+            }
+        }
     }
 
     pub fn tick(&mut self, now: Stamp, out: &mut Actions) {
-        if self.gathering.as_ref().is_some_and(|gathering| now.mono >= gathering.deadline) {
-            self.conclude(now, out);
+        match self.phase {
+            Phase::Gathering { deadline, .. } if now.mono >= deadline => self.conclude(now, out),
+            Phase::Steering { watch_at: Some(at) }
+                if now.mono >= at && now.mono < self.next_start =>
+            {
+                self.watch(now.mono, out);
+            }
+            _ => {}
         }
-        if self.gathering.is_none() && now.mono >= self.next_start {
+        if matches!(self.phase, Phase::Steering { .. }) && now.mono >= self.next_start {
             self.begin(now, out);
         }
         self.drive(now, out);
@@ -161,17 +183,14 @@ impl Controller {
         self.recent_lateness = self.recent_lateness.max(late);
         self.next_start += period * (missed + 1);
         self.store_report(out);
-        // However the inputs fare, the feed then comes less than half a cycle later than the last.
-        let deadline = now.mono + (self.last_gather + period.mul_f64(0.4)).min(period.mul_f64(0.9));
-        let read = |(device, signals): &(DeviceId, Vec<usize>)| Job {
-            asker: Asker::Input,
-            device: *device,
-            work: Work::Read(signals.clone()),
-            expires: deadline,
-        };
-        out.jobs.extend(self.inputs.iter().map(read));
+        let longest = (self.last_gather + period.mul_f64(INPUT_DELAY)).min(period.mul_f64(0.9));
+        let deadline = now.mono + longest;
+        for (device, signals) in &self.inputs {
+            let (requester, work) = (Requester::Input, Work::Read(signals.clone()));
+            out.jobs.push(Job { requester, device: *device, work, expires: deadline });
+        }
         let awaited = self.inputs.iter().map(|(device, _)| *device).collect();
-        self.gathering = Some(Gathering { started: now.mono, deadline, awaited });
+        self.phase = Phase::Gathering { started: now.mono, deadline, awaited };
         if self.inputs.is_empty() {
             self.conclude(now, out);
         }
@@ -180,13 +199,15 @@ impl Controller {
     pub fn notice(&mut self, notice: &Notice, now: Stamp, out: &mut Actions) {
         match notice {
             Notice::Identified { device, session, identity } => {
-                self.steering
-                    .driver(*device)
-                    .into_iter()
-                    .for_each(|d| d.identified(*session, identity, now.mono));
+                self.steering.identified(*device, *session, identity, now, out);
+                self.catch_up(*device, now.mono, out);
             }
             Notice::Offline { device, is_silent } => {
-                self.steering.driver(*device).into_iter().for_each(|driver| driver.lost(*is_silent))
+                if let Some(device) = self.steering.device(*device) {
+                    let event = if *is_silent { LinkEvent::Silent } else { LinkEvent::Dropped };
+                    let moment = device.moment(now.mono);
+                    device.driver.link_changed(event, moment);
+                }
             }
             Notice::Done(done) => self.finished(done, now, out),
             _ => return,
@@ -194,203 +215,286 @@ impl Controller {
         self.drive(now, out);
     }
 
+    /// Makes up for the inputs and the feed that a dropped connection has cost this cycle.
+    fn catch_up(&mut self, device: DeviceId, now: Instant, out: &mut Actions) {
+        if !matches!(self.phase, Phase::Steering { .. }) || !self.supervisor.has_started() {
+            return;
+        }
+        if let Some((_, signals)) = self.inputs.iter().find(|(own, _)| *own == device) {
+            let (requester, work) = (Requester::Input, Work::Read(signals.clone()));
+            out.jobs.push(Job { requester, device, work, expires: self.next_start });
+        }
+        if device == self.steering.inverter().id && !self.feeder.is_complete() {
+            self.feed(now, out);
+        }
+    }
+
     fn finished(&mut self, done: &Done, now: Stamp, out: &mut Actions) {
-        match (done.asker, &mut self.gathering) {
-            (Asker::Input, Some(gathering)) if done.expires == gathering.deadline => {
-                gathering.awaited.retain(|device| *device != done.device);
-                if gathering.awaited.is_empty() {
+        match (done.requester, &mut self.phase) {
+            (Requester::Input, Phase::Gathering { deadline, awaited, .. })
+                if done.expires == *deadline =>
+            {
+                awaited.retain(|device| *device != done.device);
+                if awaited.is_empty() {
                     self.conclude(now, out);
                 }
             }
-            (Asker::Feed(_), _)
-                if let Some(crate::bus::Failure::Line(fault @ crate::bus::Fault::Exception(_))) =
-                    &done.failure =>
-            {
-                self.feed_failure = Some(format!("the inverter's feed was {fault}"));
+            (Requester::Feed(index), _) => {
+                let profile = &self.steering.inverter().config.profile;
+                self.feeder.finished(index, done, profile, now.mono);
             }
-            (Asker::Feed(0), _) if done.failure.is_none() => self.gaps.fed(now.mono),
-            (Asker::Driver, _) => {
-                let cycle = self.settings.cycle.0;
-                self.steering
-                    .driver(done.device)
-                    .into_iter()
-                    .for_each(|driver| driver.finished(done, now.mono, cycle));
+            (Requester::Driver, _) => {
+                if let Some(device) = self.steering.device(done.device) {
+                    device.finished(done, now.mono);
+                }
             }
-            _ => {}
+            (Requester::Input | Requester::Client(_), _) => {}
         }
     }
 
     fn conclude(&mut self, now: Stamp, out: &mut Actions) {
-        self.last_gather = self
-            .gathering
-            .take()
-            .map_or(self.last_gather, |gathering| now.mono - gathering.started);
+        let Phase::Gathering { started, .. } = self.phase else { return };
+        let (period, gather) = (self.settings.cycle.0, now.mono - started);
+        let delay = gather.saturating_sub(std::mem::replace(&mut self.last_gather, gather));
+        let time_for_strategies = (period.mul_f64(FEED_DELAY).saturating_sub(delay))
+            .clamp(period.mul_f64(FEED_DELAY - INPUT_DELAY), period.mul_f64(STRATEGY_SHARE));
         self.cycles += 1;
-        self.advisor.advise(
-            &self.settings,
-            self.last_gather,
-            &lock(&self.values).devices[self.steering.inverter().device],
-            now.mono,
-            &mut out.records.events,
-        );
-        let last = std::mem::replace(&mut self.last_frozen, now);
-        self.steering.age_flash_writes(now);
+        self.advisor.observe(gather, period);
+        self.steering.keep_time(now);
         if self.manual.take_if(|manual| now.mono >= manual.until).is_some() {
-            out.records.events.push(Event::new(
-                "override",
-                Level::Info,
-                "control",
-                "the override has expired",
-            ));
+            let text = "the override has expired";
+            out.records.events.push(Event::new("override", Level::Info, "control", text));
         }
-        let mut senses = Senses::freeze(
-            &lock(&self.values),
-            self.steering.inverter().device,
-            now.mono - last.mono,
-            &mut self.loss_w,
-            now.mono,
-        );
-        if self.mission == Mission::Release {
-            self.steering.release();
-        } else {
-            senses.plant.manual = self.manual.map(|manual| manual.proposal());
-            // A failing or starting strategy must be asked, whatever the readings are like.
-            senses.plant.out_of_step &= self.supervisor.is_active() && senses.stale.is_none();
-            let decision = self.decide(&senses, now, out);
-            self.steer(decision.as_ref(), &senses, now.mono);
+        let inputs = self.freeze(now.mono);
+        if self.mode != RunMode::Release {
+            let decided = self.decider.decide(&self.situation(&inputs, time_for_strategies, now));
+            let fault = self.fault(inputs.stale, decided.as_ref().err(), now.mono);
+            self.supervise(fault, now.mono, out);
+            let decision = decided.ok().filter(|_| self.supervisor.is_active());
+            self.steer(decision.as_ref().map(|decision| (decision, &inputs)), now.mono);
             self.report = Report { at: Some(now), decision, is_stored: false };
         }
-        if self.mission != Mission::DryRun && !self.inputs.is_empty() {
-            self.feed(&senses, now.mono, out);
-        }
+        self.feed(now.mono, out);
+        self.phase = Phase::Steering { watch_at: self.next_watch(now.mono) };
     }
 
-    /// The decision, if control is active after this cycle's faults.
-    fn decide(&mut self, senses: &Senses, now: Stamp, out: &mut Actions) -> Option<Decision> {
-        let situation = Situation {
+    fn freeze(&mut self, now: Instant) -> CycleInputs {
+        let since_last = now - std::mem::replace(&mut self.last_frozen, now);
+        let (values, inverter) = (lock(&self.values), self.steering.inverter().id);
+        let mut inputs = CycleInputs::freeze(&values, inverter, since_last, &mut self.loss_w, now);
+        inputs.plant.curtailable = self.steering.curtailable(&values, now);
+        inputs.plant.manual = self.manual.map(|manual| manual.proposal());
+        // A failing or starting strategy must be asked, whatever the readings are like.
+        inputs.plant.out_of_step &= self.supervisor.is_active()
+            && inputs.stale.is_none()
+            && now < self.last_asked + self.settings.stale_after();
+        if !inputs.plant.out_of_step {
+            self.last_asked = now;
+        }
+        inputs
+    }
+
+    fn situation(&self, inputs: &CycleInputs, time: Duration, now: Stamp) -> Situation {
+        Situation {
             time: self.clock_is_set.then(|| now.utc().with_timezone(&self.timezone)),
             uptime: now.mono - self.started,
             cycle: self.settings.cycle.0,
-            site: senses.site,
+            site: inputs.site,
             outlook: self.outlook.clone(),
             lookup: Arc::new(Named { values: self.values.clone(), now: now.mono }),
-            plant: senses.plant.clone(),
-        };
-        let decided = self.decider.decide(&situation);
-        let troubles = [self.steering.take_trouble(), self.feed_failure.take()];
-        let is_recovering = !self.supervisor.is_active() && self.mission == Mission::Control;
-        let fault = (self.steering.absence().map(Fault::Unreachable))
-            .or_else(|| senses.stale.clone().map(Fault::Stale))
-            .or_else(|| decided.as_ref().err().map(|failed| Fault::Other(failed.to_string())))
-            .or_else(|| troubles.into_iter().flatten().next().map(Fault::Other))
-            .or_else(|| self.steering.lack_of_budget().filter(|_| is_recovering).map(Fault::Other));
+            plant: inputs.plant.clone(),
+            deadline: Some(Deadline::after(time)),
+        }
+    }
+
+    /// The first reason not to steer.
+    fn fault(&self, stale: Option<Stale>, failed: Option<&Failed>, now: Instant) -> Option<Fault> {
+        let inverter = self.steering.inverter();
+        let name = inverter.name();
+        // A lost connection is ridden out for as long as the readings last.
+        let is_ridden_out = inverter.identified_at.is_some()
+            && stale.is_none()
+            && inverter.blockage().is_none()
+            && !lock(&self.values).devices[inverter.id].has_expired(now);
+        if let Some(absence) = inverter.absence().filter(|_| !is_ridden_out) {
+            return Some(Fault::Unreachable(format!("{name} cannot be controlled: {absence}")));
+        }
+        if let Some(stale) = stale {
+            return Some(Fault::Stale(stale.to_string()));
+        }
+        if self.awaits_strategies && self.manual.is_none() {
+            return Some(Fault::Loading("the strategies are being compiled".to_owned()));
+        }
+        if let Some(failed) = failed {
+            return Some(Fault::Other(failed.to_string()));
+        }
+        if self.mode == RunMode::DryRun {
+            return None;
+        }
+        // Setpoints that will not go back do nothing in the owner's mode, and ours replace them.
+        if let Some(error) = inverter.error(now).filter(|_| !inverter.driver.has_owners_mode()) {
+            return Some(Fault::Other(format!("{name}: {error}")));
+        }
+        let budget = &inverter.driver.budget;
+        if !self.supervisor.is_active() && !budget.has_room() {
+            return Some(Fault::Other(format!(
+                "{name}: {}",
+                DriverError::FlashBudget(budget.limit)
+            )));
+        }
+        self.feeder.failure().map(Fault::Other)
+    }
+
+    fn supervise(&mut self, fault: Option<Fault>, now: Instant, out: &mut Actions) {
         let was_active = self.supervisor.is_active();
-        let mut event =
-            self.supervisor.update(fault, self.steering.inverter().has_written, now.mono);
-        event
-            .iter_mut()
-            .filter(|_| self.mission == Mission::DryRun)
-            .for_each(|event| event.text.push_str(" (dry run)"));
-        out.records.events.extend(event);
-        if was_active && !self.supervisor.is_active() {
-            self.steering.mark_fall_back();
+        let has_fallen_back = self.steering.inverter().has_written;
+        if let Some(mut event) = self.supervisor.update(fault, has_fallen_back, now) {
+            if self.mode == RunMode::DryRun {
+                event.text.push_str(" (dry run)");
+            }
+            out.records.events.push(event);
         }
         if !self.supervisor.is_active() {
             self.decider.forget_applied();
-        }
-        decided.ok().filter(|_| self.supervisor.is_active())
-    }
-
-    fn steer(&mut self, decision: Option<&Decision>, senses: &Senses, now: Instant) {
-        let has_a_say = self.manual.is_some() || self.decider.slots.iter().any(|slot| !slot.shadow);
-        let is_settling =
-            matches!(self.supervisor.state, State::FailSafe { fault: Fault::Unreachable(_), .. })
-                && self
-                    .steering
-                    .inverter()
-                    .identified_at
-                    .is_none_or(|at| now < at + self.settings.cycle.0 * 2);
-        match decision {
-            _ if self.mission == Mission::DryRun => {}
-            _ if !has_a_say || self.steering.inverter().yielded.is_some() => {
-                self.decider.forget_applied();
-                self.steering.release();
+            if was_active {
+                self.steering.inverter_mut().has_written = false;
             }
-            Some(decision) => self.steering.follow(decision, senses, now),
-            None if is_settling => self.steering.pause(),
-            None => self.steering.fall_back(now),
         }
     }
 
-    fn feed(&mut self, senses: &Senses, now: Instant, out: &mut Actions) {
-        let meter_w = self.decider.virtual_meter_w().filter(|_| self.mission == Mission::Control);
-        let meter = |phases_w| feed::meter(phases_w, self.settings.feed_meter_invert);
-        let caps_a = self.decider.current_caps_a();
-        let mut feeds: Vec<(FeedKind, [FeedValues; 2])> = Vec::new();
+    fn steer(&mut self, decided: Option<(&Decision, &CycleInputs)>, now: Instant) {
+        if self.mode != RunMode::Control {
+            return;
+        }
+        let values = lock(&self.values);
+        if !self.has_a_say() {
+            self.decider.forget_applied();
+            self.steering.release(now);
+        } else if let Some((decision, inputs)) = decided {
+            self.steering.follow(decision, inputs, &values, now);
+        } else if self.may_resume_at_once(now) {
+            self.steering.hold(now);
+        } else {
+            let has_failed = matches!(self.supervisor.state, State::FailSafe { .. });
+            self.steering.fall_back(has_failed, &values, now);
+        }
+    }
+
+    /// Whether anyone is to steer: not with shadows only, nor after yielding.
+    fn has_a_say(&self) -> bool {
+        let is_live = if self.awaits_strategies {
+            self.settings.strategy.iter().any(|strategy| !strategy.shadow)
+        } else {
+            self.decider.slots.iter().any(|slot| !slot.shadow)
+        };
+        (is_live || self.manual.is_some()) && self.steering.inverter().driver.yielded_to().is_none()
+    }
+
+    /// An inverter that is back from an outage gets two cycles for its readings to arrive, which
+    /// spares it the way through the fail-safe and two flash writes.
+    fn may_resume_at_once(&self, now: Instant) -> bool {
+        let inverter = self.steering.inverter();
+        let is_just_back =
+            inverter.identified_at.is_some_and(|at| now < at + self.settings.cycle.0 * 2);
+        matches!(self.supervisor.state, State::FailSafe { fault: Fault::Unreachable(_), .. })
+            && !inverter.has_written
+            && (is_just_back || inverter.absence().is_some())
+    }
+
+    fn next_watch(&self, now: Instant) -> Option<Instant> {
+        if self.mode == RunMode::Release || !self.supervisor.is_active() {
+            return None;
+        }
+        let inverter = self.steering.inverter().id;
+        cycle_inputs::stale(&lock(&self.values), inverter, self.next_start)?;
+        Some(now + WATCH_INTERVAL)
+    }
+
+    /// Falls back the moment that a reading goes stale, and not only in the next cycle.
+    fn watch(&mut self, now: Instant, out: &mut Actions) {
+        let stale = cycle_inputs::stale(&lock(&self.values), self.steering.inverter().id, now);
+        if stale.is_some() && self.mode != RunMode::Release {
+            self.store_report(out);
+            self.supervise(self.fault(stale, None, now), now, out);
+            self.steer(None, now);
+            self.report.decision = None;
+        }
+        self.phase = Phase::Steering { watch_at: self.next_watch(now) };
+    }
+
+    fn feed(&mut self, now: Instant, out: &mut Actions) {
+        if self.mode == RunMode::DryRun || self.inputs.is_empty() {
+            return;
+        }
+        let (values, inverter) = (lock(&self.values), self.steering.inverter());
+        let mut feeds = Vec::new();
         if self.settings.feed_meter {
-            feeds.push((FeedKind::Meter, [meter(meter_w.or(senses.meter_w)), meter(None)]));
+            // A virtual meter steers the inverter, so it ends with control. On a site without a
+            // meter it is the only one, and lasts while its readings do.
+            let is_steering = self.supervisor.is_active() && self.has_a_say();
+            let is_only_one = !values.wiring.has_meter()
+                && cycle_inputs::stale(&values, inverter.id, now).is_none();
+            let is_virtual = self.mode == RunMode::Control && (is_steering || is_only_one);
+            let virtual_w = self.decider.virtual_meter_w().filter(|_| is_virtual);
+            let meter = |phases_w| feed::meter(phases_w, self.settings.feed_meter_invert);
+            let (fresh, stale) =
+                (meter(virtual_w.or_else(|| feed::measured_phases_w(&values, now))), meter(None));
+            feeds.push(Feed { kind: FeedKind::Meter, values: fresh, stale });
         }
         if self.settings.feed_bms {
-            feeds.push((FeedKind::Bms, [feed::bms(senses.bms, caps_a), feed::bms(None, caps_a)]));
+            let bms = |reported| feed::bms(reported, self.decider.current_caps_a());
+            feeds.push(Feed {
+                kind: FeedKind::Bms,
+                values: bms(values.bms(now)),
+                stale: bms(None),
+            });
         }
-        let driver = self.steering.inverter();
-        let Some(session) = driver.session else { return };
-        let (values, profile) = (lock(&self.values), &driver.profile);
-        let signals = |id| values.devices[driver.device].number(id, now);
-        let mut index = 0;
-        for (kind, attempts) in feeds {
-            // Values that the registers cannot hold are sent as stale, and never cut to fit.
-            let work_out = |given: &FeedValues| {
-                order::words(profile, &profile.feeds[&kind], given, &signals).ok()
-            };
-            let writes = attempts.iter().find_map(work_out).unwrap_or_default();
-            for request in order::requests(profile, &writes) {
-                let work = Work::Write { signals: request.to_vec(), session: Some(session) };
-                let expires = now + self.settings.cycle.0;
-                out.jobs.push(Job {
-                    asker: Asker::Feed(index),
-                    device: driver.device,
-                    work,
-                    expires,
-                });
-                index = index.saturating_add(1);
-            }
-        }
+        let own = &values.devices[inverter.id];
+        out.jobs.extend(self.feeder.jobs(inverter, &feeds, own, self.settings.cycle.0, now));
     }
 
     fn drive(&mut self, now: Stamp, out: &mut Actions) {
-        if self.mission != Mission::DryRun {
-            let may_send = self.gathering.is_none();
-            self.steering.drive(now, may_send.then_some(self.next_start), out);
+        if self.mode != RunMode::DryRun {
+            let may_send = matches!(self.phase, Phase::Steering { .. });
+            self.steering.drive(may_send, self.next_start, self.settings.cycle.0, now, out);
         }
     }
 
-    pub fn saved(
-        &mut self,
-        revisions: &[u64],
-        result: &Result<(), String>,
-        now: Stamp,
-        out: &mut Actions,
-    ) {
-        self.steering.saved(revisions, result, now.mono);
+    /// The ledger's save has ended, with the reason if it failed.
+    pub fn saved(&mut self, failure: Option<&str>, now: Stamp, out: &mut Actions) {
+        self.steering.saved(failure, now.mono);
         self.drive(now, out);
     }
 
     /// From now on, only gives the devices back. The feed goes on until that is done.
     pub fn release(&mut self, now: Stamp, out: &mut Actions) {
         self.store_report(out);
-        if self.mission != Mission::DryRun {
-            self.mission = Mission::Release;
+        if self.mode != RunMode::DryRun {
+            self.mode = RunMode::Release;
             if !self.settings.feed_meter && !self.settings.feed_bms {
                 self.inputs.clear();
             }
-            self.steering.release();
+            self.steering.release(now.mono);
             self.drive(now, out);
         }
     }
 
-    /// The devices that do not have their owner's settings, and why if that is known.
-    pub fn unreleased(&self) -> Option<String> {
-        self.steering.unreleased().filter(|_| self.mission != Mission::DryRun)
+    pub fn is_released(&self, now: Instant) -> bool {
+        self.mode == RunMode::DryRun || self.steering.is_released(now)
+    }
+
+    /// Whether a device that is not released yet is taking its writes, and only slow to show them.
+    pub fn is_settling(&self) -> bool {
+        self.steering.devices.iter().any(|device| device.driver.is_settling())
+    }
+
+    /// The devices that do not have their owner's settings, each with the reason.
+    pub fn unreleased(&self, now: Instant) -> Vec<(DeviceId, String)> {
+        self.steering.unreleased(now)
+    }
+
+    /// Whether this run gives back what the ledger holds under this key.
+    pub fn attends(&self, key: &str) -> bool {
+        self.mode != RunMode::DryRun && self.steering.attends(key)
     }
 }

@@ -1,7 +1,7 @@
 //! The values that keep the inverter's watchdog satisfied. Nothing is made up: what is stale is
 //! sent as bad, with zeros.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use crate::profile::{FeedKind, Quantity};
 use crate::site::{Bms, Values};
@@ -10,6 +10,10 @@ pub type FeedValues = Vec<(&'static str, f64)>;
 
 /// The grid meter's phases. A meter that has only a total has it spread evenly.
 pub fn measured_phases_w(values: &Values, now: Instant) -> Option<[f64; 3]> {
+    // The inverter's own meter registers only mirror what it is fed.
+    if values.wiring.inverter.is_some_and(|inverter| values.wiring.grid.contains(&inverter)) {
+        return None;
+    }
     let total_w = values.grid(Quantity::GridW, now)?.value;
     let meters = || values.wiring.grid.iter().map(|id| &values.devices[*id]);
     let phases_w =
@@ -57,25 +61,4 @@ pub fn bms(reported: Option<Bms>, caps_a: (Option<f64>, Option<f64>)) -> FeedVal
         bms.warning_bits.into(),
     ];
     FeedKind::BMS_VALUES.into_iter().zip(values).collect()
-}
-
-/// The time between feeds that the inverter has acknowledged.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Gaps {
-    last_fed: Option<Instant>,
-    last: Duration,
-    pub longest: Duration,
-    /// Since the owner of the statistics last took it.
-    pub recent: Duration,
-}
-
-impl Gaps {
-    pub fn fed(&mut self, now: Instant) {
-        self.last = self.last_fed.replace(now).map_or(Duration::ZERO, |last| now - last);
-        (self.longest, self.recent) = (self.longest.max(self.last), self.recent.max(self.last));
-    }
-
-    pub fn current(&self, now: Instant) -> Option<Duration> {
-        Some(self.last.max(now.saturating_duration_since(self.last_fed?)))
-    }
 }

@@ -1,5 +1,5 @@
 //! What control must remember through a kill or a power cut: the owner's settings, which device
-//! they belong to, and the flash writes of the last day.
+//! they belong to and how to reach it, and the flash writes of the last day.
 //!
 //! The file is two slots of a fixed size, written in turn and in place. So a torn write leaves the
 //! other slot, and a full disk does not stop a save. A slot is one line,
@@ -16,16 +16,14 @@ use serde::{Deserialize, Serialize};
 use crate::common::durable::sync_folder_of;
 
 pub const FILE_NAME: &str = "control.ledger";
-/// The key of the inverter that strategies command.
+/// The first release's key for the inverter that strategies command.
 pub const INVERTER: &str = "inverter";
 const MAGIC: &str = "wattloop-ledger";
 const VERSION: u64 = 1;
 const SLOT_BYTES: usize = 64 * 1024;
 const CRC: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_ISO_HDLC);
-const EARLIEST_S: i64 = crate::common::clock::EARLIEST_UNIX_US / 1_000_000;
-const DAY_S: i64 = 86_400;
 
-/// By the device's part in control, so that renaming the inverter loses nothing.
+/// A key only tells records apart: [`super::records`] finds a device's own.
 pub type Ledger = BTreeMap<String, Record>;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -36,19 +34,20 @@ pub struct Record {
     pub owner: Option<BTreeMap<String, Vec<u16>>>,
     /// Unix seconds.
     pub flash_writes: Vec<i64>,
+    /// The first release did not keep this.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub access: Option<Access>,
 }
 
-impl Record {
-    /// Forgets writes older than a day. One that seems to lie ahead, or was dated by a clock that
-    /// has been set since, counts as just made.
-    pub fn age_writes(&mut self, unix_s: i64) {
-        self.flash_writes.retain_mut(|at| {
-            if *at > unix_s || (*at < EARLIEST_S && unix_s >= EARLIEST_S) {
-                *at = unix_s;
-            }
-            unix_s - *at < DAY_S
-        });
-    }
+/// How a device was last reached, so that releasing it needs no site file.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Access {
+    /// Its port or host, and its unit id.
+    pub place: String,
+    /// The profile whose checks its serial number has passed.
+    pub profile: String,
+    /// A site file of just its bus and itself.
+    pub site_file: String,
 }
 
 #[derive(Debug, PartialEq)]
@@ -56,6 +55,22 @@ pub enum Loaded {
     Sound(Ledger),
     /// Neither slot can be read, so the owner's settings may be lost.
     Damaged,
+}
+
+impl Loaded {
+    pub fn records(&self) -> Ledger {
+        match self {
+            Self::Sound(ledger) => ledger.clone(),
+            Self::Damaged => Ledger::new(),
+        }
+    }
+
+    /// As if every device had been given back.
+    pub fn without_settings(self) -> Self {
+        let mut ledger = self.records();
+        ledger.values_mut().for_each(|record| record.owner = None);
+        Self::Sound(ledger)
+    }
 }
 
 pub struct LedgerFile {
@@ -143,6 +158,7 @@ mod tests {
                 serial: Some("A1".to_owned()),
                 owner,
                 flash_writes: vec![7],
+                access: None,
             },
         )]
         .into()

@@ -15,20 +15,32 @@ pub struct Manual {
     pub until: Instant,
 }
 
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum OverrideError {
+    #[error("an override needs a duration of up to 24 hours")]
+    Duration,
+    #[error("holding takes no power")]
+    HoldWithPower,
+    #[error("cannot {} at {power_w} W: give watts without a sign", action.verb())]
+    Power { action: Action, power_w: f64 },
+    #[error("{0} has no battery that wattloop can command")]
+    NoBattery(String),
+    #[error("wattloop has yielded, since {0}; resume control first")]
+    Yielded(String),
+}
+
 pub fn check_override(
     action: Action,
     power_w: Option<f64>,
     duration: Duration,
-) -> Result<(), String> {
+) -> Result<(), OverrideError> {
     match power_w {
-        _ if duration.is_zero() || duration > LONGEST => {
-            Err("an override needs a duration of up to 24 hours".to_owned())
-        }
+        _ if duration.is_zero() || duration > LONGEST => Err(OverrideError::Duration),
         Some(power_w) if action == Action::Hold && power_w != 0.0 => {
-            Err("holding takes no power".to_owned())
+            Err(OverrideError::HoldWithPower)
         }
         Some(power_w) if !(0.0..=1e7).contains(&power_w) => {
-            Err(format!("cannot {} at {power_w} W: give watts without a sign", action.verb()))
+            Err(OverrideError::Power { action, power_w })
         }
         _ => Ok(()),
     }
@@ -41,7 +53,7 @@ impl Manual {
         duration: Duration,
         limits: &Limits,
         now: Instant,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, OverrideError> {
         check_override(action, power_w, duration)?;
         let most_w = match action {
             Action::Charge => limits.max_charge_w,

@@ -1,14 +1,21 @@
-//! What control says of itself: a `control` point for each strategy and cycle, and its status.
+//! What control says of itself: a `control` point for each strategy and cycle, its status, and its
+//! problems.
 
 use std::time::Instant;
 
-use super::controller::{Actions, Controller, Mission};
+use super::actions::Actions;
+use super::controlled_device::Duty;
+use super::controller::{Controller, RunMode};
 use super::decider::Decision;
+use super::ledger;
 use super::stack::Slot;
 use super::supervisor::State;
 use crate::common::clock::Stamp;
+use crate::common::lock;
 use crate::common::point::{Name, Point, Series, Value};
+use crate::common::problem::{self, Problem};
 use crate::plugin::Plan;
+use crate::profile::Kind;
 use crate::status::{ControlStatus, OverrideStatus, StrategyStatus};
 
 /// A strategy's metric cannot take one of these names: the field's type might differ.
@@ -49,14 +56,14 @@ fn asked_w(slot: &Slot) -> Option<f64> {
 
 impl Controller {
     fn state(&self, now: Instant) -> (&'static str, String) {
-        let driver = self.steering.inverter();
+        let inverter = self.steering.inverter();
         let decided = self.report.decision.as_ref().map(|decision| decision.reason.clone());
-        match (&self.supervisor.state, &driver.yielded, &driver.objection) {
-            _ if self.mission == Mission::Release => ("released", "stopping".to_owned()),
+        match (&self.supervisor.state, inverter.yield_reason(), inverter.blockage()) {
+            _ if self.mode == RunMode::Release => ("released", "stopping".to_owned()),
             (_, Some(change), _) => {
                 ("yielded", format!("{change}; `wattloop resume` takes control again"))
             }
-            (_, _, Some(objection)) => ("blocked", objection.clone()),
+            (_, _, Some(objection)) => ("blocked", objection),
             (State::Starting(waiting), ..) => ("starting", waiting.clone()),
             (State::FailSafe { fault, .. }, ..) => match self.supervisor.resumes_in(now) {
                 Some(wait) => (
@@ -65,7 +72,7 @@ impl Controller {
                 ),
                 None => ("fail_safe", fault.text().to_owned()),
             },
-            _ if self.mission == Mission::DryRun => ("dry_run", decided.unwrap_or_default()),
+            _ if self.mode == RunMode::DryRun => ("dry_run", decided.unwrap_or_default()),
             _ => ("active", decided.unwrap_or_default()),
         }
     }
@@ -79,19 +86,16 @@ impl Controller {
         let (state, reason) = self.state(at.mono);
         let decision = self.report.decision.as_ref();
         let decider = decision.map_or("host", |decision| &decision.decided_by);
-        let taken = self
-            .steering
-            .demand()
-            .filter(|(_, has_arrived)| *has_arrived)
-            .map(|(demand, _)| demand);
+        let inverter = self.steering.inverter();
+        let taken = inverter.command.as_ref().filter(|_| inverter.driver.has_taken_goal());
         let mut hosts = Some(vec![
             ("state", Some(Value::text(state))),
             ("reason", Some(Value::text(&reason))),
             ("fail_safe", flag(matches!(state, "fail_safe" | "blocked"))),
             ("asked_w", watts(decision.and_then(|decision| decision.asked_w))),
             ("allowed_w", watts(decision.and_then(|decision| decision.target.power_w()))),
-            ("applied_w", watts(taken.and_then(|demand| demand.power_w()))),
-            ("mode", taken.map(|demand| Value::text(demand.kind.key()))),
+            ("applied_w", watts(taken.and_then(|command| command.power_w()))),
+            ("mode", taken.map(|command| Value::text(command.kind.key()))),
             (
                 "limited_by",
                 decision.and_then(|decision| decision.limited_by.clone()).map(Value::Text),
@@ -148,9 +152,13 @@ impl Controller {
 
     pub fn status(&self, now: Instant) -> ControlStatus {
         let (state, reason) = self.state(now);
-        let (decision, demand) =
-            (self.report.decision.as_ref(), self.steering.demand().map(|(demand, _)| demand));
-        let driver = self.steering.inverter();
+        let (decision, inverter) = (self.report.decision.as_ref(), self.steering.inverter());
+        let command = inverter.command.as_ref();
+        let values = lock(&self.values);
+        let batteries = self.steering.devices.iter().filter(|device| {
+            device.duty == Duty::Inverter || device.config.profile.kind == Kind::Hybrid
+        });
+        let states = batteries.map(|device| device.inverter_state(&values.devices[device.id], now));
         let strategy = |slot: &Slot| StrategyStatus {
             name: slot.name.to_string(),
             shadow: slot.shadow,
@@ -159,16 +167,17 @@ impl Controller {
             error: slot.failure.clone(),
             metrics: slot.proposal.metrics.iter().cloned().collect(),
         };
-        let feed_gap = self.gaps.current(now);
+        let feed_gap = self.feeder.gaps.current(now);
         ControlStatus {
             state: state.to_owned(),
             reason,
+            inverter_state: states.max().unwrap_or_default(),
             decided_by: decision.map(|decision| decision.decided_by.to_string()),
             limited_by: decision
                 .and_then(|decision| Some(decision.limited_by.as_ref()?.to_string())),
-            mode: demand.map(|demand| demand.kind.key().to_owned()),
+            mode: command.map(|command| command.kind.key().to_owned()),
             asked_w: decision.and_then(|decision| decision.asked_w),
-            applied_w: demand.and_then(|demand| demand.power_w()),
+            applied_w: command.and_then(|command| command.power_w()),
             pv_max_w: decision.and_then(|decision| decision.pv_max_w),
             strategies: self.decider.slots.iter().map(strategy).collect(),
             manual: self.manual.map(|manual| OverrideStatus {
@@ -182,14 +191,49 @@ impl Controller {
             cycles: self.cycles,
             missed_cycles: self.missed_cycles,
             feed_gap_s: feed_gap.map(|gap| gap.as_secs_f64()),
-            max_feed_gap_s: feed_gap.map(|gap| gap.max(self.gaps.longest).as_secs_f64()),
+            max_feed_gap_s: feed_gap.map(|gap| gap.max(self.feeder.gaps.longest).as_secs_f64()),
             flash_writes: self.flash_writes() as u32,
-            flash_budget: driver.budget as u32,
+            flash_budget: inverter.driver.budget.limit as u32,
         }
     }
 
+    /// What is wrong with control now.
+    pub fn problems(&mut self, now: Instant) -> Vec<Problem> {
+        let mut problems = Vec::new();
+        if let ("fail_safe", reason) = self.state(now) {
+            let text = format!("fail-safe: {reason}");
+            problems.push(Problem::new(problem::FAIL_SAFE, "control", text));
+        }
+        let values = lock(&self.values);
+        for device in &mut self.steering.devices {
+            problems.extend(device.left_forced(&values.devices[device.id], now));
+            problems.extend(device.other_problem(now));
+        }
+        let mut storages = self.steering.devices.iter().map(|device| &device.driver.storage);
+        if let Some(failure) = storages.find_map(|storage| storage.failure.as_ref()) {
+            let text = format!("{} cannot be saved: {failure}", ledger::FILE_NAME);
+            problems.push(Problem::new(problem::LEDGER, "control", text));
+        }
+        for slot in &self.decider.slots {
+            if let Some(failure) = &slot.failure {
+                problems.push(Problem::new(
+                    problem::STRATEGY_FAILING,
+                    &slot.name,
+                    format!("it fails: {failure}"),
+                ));
+            }
+            if let Some(failure) = slot.strategy.failing_plans() {
+                let text = format!("its plans keep failing: {failure}");
+                problems.push(Problem::new(problem::PLANS_FAILING, &slot.name, text));
+            }
+        }
+        let inverter = &values.devices[self.steering.inverter().id];
+        problems.extend(self.advisor.problems(&self.settings, inverter, now));
+        problems
+    }
+
     pub fn flash_writes(&self) -> usize {
-        self.steering.inverter().record.flash_writes.len()
+        self.steering.inverter().driver.budget.writes().len()
     }
 
     pub fn plan(&self) -> Option<(Name, std::sync::Arc<Plan>)> {

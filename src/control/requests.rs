@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
+use super::command::serves;
 use super::controller::Controller;
-use super::demand::serves;
-use super::manual::Manual;
+use super::manual::{Manual, OverrideError};
 use super::stack::Slot;
 use crate::common::point::{Event, Level};
 use crate::config::Config;
@@ -22,13 +22,13 @@ impl Controller {
         power_w: Option<f64>,
         duration: Duration,
         now: Instant,
-    ) -> Result<Event, String> {
-        let driver = self.steering.inverter();
-        if !serves(&driver.profile, Need::Battery) {
-            return Err(format!("{} has no battery that wattloop can command", driver.name));
+    ) -> Result<Event, OverrideError> {
+        let inverter = self.steering.inverter();
+        if !serves(&inverter.config.profile, Need::Battery) {
+            return Err(OverrideError::NoBattery(inverter.name().to_owned()));
         }
-        if let Some(change) = &driver.yielded {
-            return Err(format!("wattloop has yielded, since {change}; resume control first"));
+        if let Some(change) = inverter.yield_reason() {
+            return Err(OverrideError::Yielded(change));
         }
         let manual = Manual::new(action, power_w, duration, &self.decider.limits, now)?;
         self.manual = Some(manual);
@@ -43,26 +43,29 @@ impl Controller {
         self.manual.take().map(|_| tell("override", "the override was ended"))
     }
 
-    /// Ends a yield, and the wait after a fail-safe.
-    pub fn resume(&mut self) -> Option<Event> {
+    /// Ends a yield, and every wait after a failure.
+    pub fn resume(&mut self, now: Instant) -> Option<Event> {
         self.supervisor.forgive();
-        let had_yielded =
-            self.steering.drivers().filter_map(|driver| driver.yielded.take()).count() > 0;
+        self.decider.slots.iter_mut().for_each(Slot::forgive);
+        let mut had_yielded = false;
+        for device in &mut self.steering.devices {
+            had_yielded |= device.driver.yielded_to().is_some();
+            let moment = device.moment(now);
+            device.driver.resume(moment);
+        }
         had_yielded.then(|| tell("control_active", "the owner asked to take control again"))
     }
 
-    pub fn reconfigure(&mut self, slots: Vec<Slot>, limits: Option<&Config>) {
-        self.decider.slots = slots;
+    /// Takes the strategies, and with `limits` that site file's limits too.
+    pub fn reconfigure(&mut self, slots: Vec<Slot>, limits: Option<&Config>, now: Instant) {
+        (self.decider.slots, self.awaits_strategies) = (slots, false);
         self.supervisor.forgive();
-        let Some((config, control)) =
-            limits.and_then(|config| Some((config, config.control.as_ref()?)))
-        else {
-            return;
-        };
+        let Some(config @ Config { control: Some(control), .. }) = limits else { return };
         self.decider.relimit(config);
         self.steering.deadband_w = control.deadband_w.0;
-        self.steering
-            .drivers()
-            .for_each(|driver| driver.budget = control.flash_writes_per_day.into());
+        for device in &mut self.steering.devices {
+            let moment = device.moment(now);
+            device.driver.set_budget(control.flash_writes_per_day.into(), moment);
+        }
     }
 }

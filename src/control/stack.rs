@@ -1,8 +1,14 @@
 //! Strategies in priority order. Each may narrow what is allowed and name a target; the first
 //! target wins, and nothing later can move it or widen a range.
 
+use std::time::Duration;
+
 use crate::common::point::Name;
-use crate::plugin::{Inputs, Proposal, Range, Strategy, Target, vet};
+use crate::plugin::{Inputs, Proposal, Range, Strategy, StrategyFailure, Target, vet};
+
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+/// Also the time without a crash after which the wait starts again from the first.
+const LAST_RETRY: Duration = Duration::from_secs(600);
 
 /// A strategy and its latest answer.
 pub struct Slot {
@@ -12,6 +18,15 @@ pub struct Slot {
     /// The last sound proposal. Its BMS limits stay in force while the strategy fails.
     pub proposal: Proposal,
     pub failure: Option<String>,
+    /// After a crash: the uptime at which it is asked again, and the wait that led there.
+    retry: Option<(Duration, Duration)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Asked {
+    InTime,
+    /// It has used up the time of the strategies after it too.
+    OutOfTime,
 }
 
 impl Slot {
@@ -22,15 +37,43 @@ impl Slot {
             strategy,
             proposal: Proposal::default(),
             failure: None,
+            retry: None,
         }
     }
 
-    pub fn ask(&mut self, inputs: &Inputs) {
-        let answer = self.strategy.decide(inputs).map_err(|failure| failure.0);
-        match answer.and_then(|proposal| vet(&proposal).map(|()| proposal)) {
-            Ok(proposal) => (self.proposal, self.failure) = (proposal, None),
-            Err(failure) => self.failure = Some(failure),
+    /// One that has crashed is left alone for a time that doubles with each crash.
+    pub fn ask(&mut self, inputs: &Inputs) -> Asked {
+        if self.retry.is_some_and(|(at, _)| inputs.uptime < at) {
+            return Asked::InTime;
         }
+        let failure = match self.strategy.decide(inputs) {
+            Ok(proposal) => {
+                self.failure = vet(&proposal).err();
+                if self.failure.is_none() {
+                    self.proposal = proposal;
+                }
+                return Asked::InTime;
+            }
+            Err(failure) => failure,
+        };
+        self.failure = Some(failure.to_string());
+        if !matches!(failure, StrategyFailure::Reported(_)) {
+            let wait = match self.retry {
+                Some((at, wait)) if inputs.uptime < at + LAST_RETRY => LAST_RETRY.min(wait * 2),
+                _ => FIRST_RETRY,
+            };
+            self.retry = Some((inputs.uptime + wait, wait));
+        }
+        if matches!(failure, StrategyFailure::TooSlow(_)) {
+            Asked::OutOfTime
+        } else {
+            Asked::InTime
+        }
+    }
+
+    /// Has it asked in the next cycle, however often it has crashed.
+    pub fn forgive(&mut self) {
+        self.retry = None;
     }
 }
 

@@ -1,293 +1,329 @@
 //! The controlled devices together: a goal for each, and the ledger that they share.
 
-use std::sync::{Arc, Mutex};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use super::controller::{Actions, Save};
-use super::decider::Decision;
-use super::demand::{Demand, Inverter};
-use super::driver::{Driver, Goal};
-use super::ledger::{INVERTER, Ledger, Loaded};
-use super::order::Order;
-use super::senses::Senses;
-use crate::bus::{Asker, Job, Work};
+use super::actions::Actions;
+use super::command::{Command, Inverter};
+use super::controlled_device::{ControlledDevice, Duty, NewLock};
+use super::cycle_inputs::CycleInputs;
+use super::decider::{Curtailable, Decision};
+use super::driver::{Goal, Objection};
+use super::ledger::{Ledger, Loaded, Record};
+use super::records;
+use crate::bus::Identity;
 use crate::common::clock::Stamp;
-use crate::common::lock;
-use crate::common::point::{Event, Level};
-use crate::config::control::ControlConfig;
 use crate::config::{Config, DeviceId};
-use crate::plugin::Range;
 use crate::profile::{CommandKind, Kind, Quantity};
 use crate::site::Values;
 
 /// Where each new setpoint wears flash.
 const FLASH_DEADBAND_W: f64 = 200.0;
-const READ_PATIENCE: std::time::Duration = std::time::Duration::from_secs(30);
 const FULL_PCT: f64 = 99.5;
+/// A wall clock that moves more than this against the monotonic one has been set.
+const CLOCK_STEP_US: i64 = 2_000_000;
+/// A save that takes longer counts as failed, since a command may be waiting for it.
+const SAVE_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Steering {
     /// The inverter first.
-    units: Vec<Unit>,
+    pub devices: Vec<ControlledDevice>,
+    pub deadband_w: f64,
     /// Also holds the records of devices that have left the site file.
     ledger: Ledger,
-    values: Arc<Mutex<Values>>,
-    pub deadband_w: f64,
+    disk: Disk,
     last_seen: Stamp,
 }
 
-struct Unit {
-    driver: Driver,
-    key: String,
-    demand: Option<Demand>,
-    sent_revision: u64,
-    reported_trouble: Option<String>,
+/// The ledger has one save under way at a time.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Disk {
+    Idle,
+    Saving { overdue_at: Instant },
+    Overdue,
 }
 
 impl Steering {
-    pub fn new(
-        config: &Config,
-        settings: &ControlConfig,
-        loaded: Loaded,
-        values: Arc<Mutex<Values>>,
-        now: Stamp,
-    ) -> Self {
-        let (ledger, was_damaged) = match loaded {
+    pub fn new(config: &Config, loaded: Loaded, new_lock: NewLock, now: Stamp) -> Self {
+        let (mut ledger, was_damaged) = match loaded {
             Loaded::Sound(ledger) => (ledger, false),
             Loaded::Damaged => (Ledger::new(), true),
         };
-        let unit = |(index, id): (usize, DeviceId)| {
-            let device = &config.devices[id];
-            let key =
-                if index == 0 { INVERTER.to_owned() } else { format!("curtail/{}", device.name) };
-            let record = ledger.get(&key).cloned().unwrap_or_default();
-            let driver =
-                Driver::new(id, device, record, settings.flash_writes_per_day.into(), was_damaged);
-            Unit { driver, key, demand: None, sent_revision: 0, reported_trouble: None }
+        let keys = records::keys(config, &ledger);
+        let mut duties: Vec<_> =
+            config.wiring.inverter.map(|id| (id, Duty::Inverter)).into_iter().collect();
+        duties.extend(config.wiring.curtail.iter().map(|id| (*id, Duty::Curtailed)));
+        for (id, key) in keys.iter().enumerate() {
+            let is_owed = key.as_ref().is_some_and(|key| ledger[key].owner.is_some());
+            let takes_commands = !config.devices[id].profile.commands.is_empty();
+            if is_owed && takes_commands && config.wiring.controlled().all(|own| own != id) {
+                duties.push((id, Duty::GiveBack));
+            }
+        }
+        let mut devices = Vec::new();
+        for (id, duty) in duties {
+            let name = &config.devices[id].name;
+            let key = keys[id].clone().unwrap_or_else(|| records::new_key(&ledger, name));
+            let record = ledger.entry(key.clone()).or_default();
+            devices.push(ControlledDevice::new(
+                config,
+                id,
+                duty,
+                (key, record),
+                was_damaged,
+                new_lock(),
+                now,
+            ));
+        }
+        let deadband_w = config.control.as_ref().map_or(0.0, |control| control.deadband_w.0);
+        Self { devices, deadband_w, ledger, disk: Disk::Idle, last_seen: now }
+    }
+
+    pub fn inverter(&self) -> &ControlledDevice {
+        &self.devices[0]
+    }
+
+    pub fn inverter_mut(&mut self) -> &mut ControlledDevice {
+        &mut self.devices[0]
+    }
+
+    pub fn device(&mut self, id: DeviceId) -> Option<&mut ControlledDevice> {
+        self.devices.iter_mut().find(|device| device.id == id)
+    }
+
+    /// Whether a device has the record with this key, or there is nothing in it to give back.
+    pub fn attends(&self, key: &str) -> bool {
+        self.devices.iter().any(|device| device.key == key)
+            || self.ledger.get(key).is_none_or(|record| record.owner.is_none())
+    }
+
+    pub fn identified(
+        &mut self,
+        id: DeviceId,
+        session: u64,
+        identity: &Identity,
+        now: Stamp,
+        out: &mut Actions,
+    ) {
+        let Some(index) = self.devices.iter().position(|device| device.id == id) else { return };
+        if let Some(found) = &identity.serial {
+            let device = &self.devices[index];
+            let is_named = device.config.serial_number.is_some() && device.duty != Duty::GiveBack;
+            match device.objection_to(identity) {
+                None if device.serial.is_none() => self.find_record(index, found, now),
+                Some(Objection::OtherSerial { .. }) if is_named => self.replace(index, found, now),
+                _ => {}
+            }
+        }
+        self.devices[index].identified(session, identity, now.mono, out);
+    }
+
+    /// A device that is new by its name and its place may be an old one by its serial number.
+    fn find_record(&mut self, index: usize, serial: &str, now: Stamp) {
+        let is_its = |(key, record): &(&String, &Record)| {
+            record.serial.as_deref() == Some(serial)
+                && self.devices.iter().all(|own| own.key != **key)
         };
-        let units = config.wiring.controlled().enumerate().map(unit).collect();
-        Self { units, ledger, values, deadband_w: settings.deadband_w.0, last_seen: now }
+        if !self.devices[index].driver.is_engaged()
+            && let Some((key, record)) = self.ledger.iter().find(is_its)
+        {
+            let (key, record) = (key.clone(), record.clone());
+            self.ledger.remove(&self.devices[index].key);
+            self.devices[index].switch_record(key, &record, now);
+        }
     }
 
-    pub fn inverter(&self) -> &Driver {
-        &self.units[0].driver
-    }
-
-    /// What the inverter was last asked for, and whether it has taken that.
-    pub fn demand(&self) -> Option<(&Demand, bool)> {
-        self.units[0].demand.as_ref().map(|demand| (demand, self.inverter().has_arrived()))
-    }
-
-    pub fn drivers(&mut self) -> impl Iterator<Item = &mut Driver> {
-        self.units.iter_mut().map(|unit| &mut unit.driver)
-    }
-
-    pub fn driver(&mut self, device: DeviceId) -> Option<&mut Driver> {
-        self.drivers().find(|driver| driver.device == device)
+    /// The site file names another serial number. At the same place, the old device has been
+    /// replaced, and its settings mean nothing. Elsewhere it may still be there, and still forced.
+    fn replace(&mut self, index: usize, serial: &str, now: Stamp) {
+        let device = &mut self.devices[index];
+        let old = device.record();
+        let has_moved = match (&old.access, &device.access) {
+            (Some(old), Some(new)) => old.place != new.place,
+            _ => self.ledger[&device.key].device != old.device,
+        };
+        if has_moved {
+            let device_name = self.ledger[&device.key].device.clone();
+            self.ledger.insert(device.key.clone(), Record { device: device_name, ..old });
+        } else {
+            self.ledger.remove(&device.key);
+        }
+        let key = records::new_key(&self.ledger, device.name());
+        self.ledger.insert(key.clone(), Record::default());
+        device.switch_record(key, &Record::default(), now);
+        self.find_record(index, serial, now);
     }
 
     pub fn next_wake(&self) -> Option<Instant> {
-        self.units.iter().filter_map(|unit| unit.driver.pause_until).min()
-    }
-
-    pub fn age_flash_writes(&mut self, now: Stamp) {
-        self.keep_time(now);
-        self.drivers().for_each(|driver| driver.record.age_writes(now.unix_us / 1_000_000));
-    }
-
-    fn keep_time(&mut self, now: Stamp) {
-        let step_us = now.step_since_us(std::mem::replace(&mut self.last_seen, now));
-        self.drivers().for_each(|driver| driver.keep_time(now, step_us));
-    }
-
-    pub fn absence(&self) -> Option<String> {
-        let driver = self.inverter();
-        let usual = if driver.is_silent { "it is not answering" } else { "it is being identified" };
-        let why = driver.objection.as_deref().unwrap_or(usual);
-        driver.session.is_none().then(|| format!("{} cannot be controlled: {why}", driver.name))
-    }
-
-    pub fn take_trouble(&mut self) -> Option<String> {
-        let driver = &mut self.units[0].driver;
-        let lasting = (driver.is_engaged() && driver.cannot_read_mode())
-            .then(|| "its mode cannot be read".to_owned());
-        driver.trouble.take().or(lasting).map(|trouble| format!("{}: {trouble}", driver.name))
-    }
-
-    pub fn lack_of_budget(&self) -> Option<String> {
-        let driver = self.inverter();
-        (!driver.has_budget()).then(|| format!("{}: {}", driver.name, driver.budget_used_up()))
-    }
-
-    pub fn mark_fall_back(&mut self) {
-        self.units[0].driver.has_written = false;
+        self.devices.iter().filter_map(ControlledDevice::next_wake).min()
     }
 
     /// PV-only inverters are cut first; the hybrid only when they are at zero.
-    pub fn follow(&mut self, decision: &Decision, senses: &Senses, now: Instant) {
-        let shared = self.values.clone();
-        let values = lock(&shared);
-        let measured = |unit: &Unit, quantity| {
-            Some(values.devices[unit.driver.device].quantity(quantity, now)?.value)
+    pub fn follow(
+        &mut self,
+        decision: &Decision,
+        inputs: &CycleInputs,
+        values: &Values,
+        now: Instant,
+    ) {
+        let measured = |device: &ControlledDevice, quantity| {
+            Some(values.devices[device.id].quantity(quantity, now)?.value)
         };
-        let is_pv_only = |unit: &Unit| unit.driver.profile.kind == Kind::Pv;
-        let obeys = |unit: &&Unit| {
-            is_pv_only(unit) && unit.driver.session.is_some() && unit.driver.yielded.is_none()
-        };
-        let total = |quantity| {
-            self.units.iter().filter(obeys).filter_map(|unit| measured(unit, quantity)).sum::<f64>()
-        };
-        let (pv_only_w, pv_only_rated_w) = (total(Quantity::PvW), total(Quantity::RatedW));
-        let hybrid_pv_w = measured(&self.units[0], Quantity::PvW)
-            .filter(|_| !is_pv_only(&self.units[0]))
-            .unwrap_or(0.0);
-        let beyond_control_w = senses.plant.known_pv_w - pv_only_w - hybrid_pv_w;
+        let is_pv_only = |device: &ControlledDevice| device.config.profile.kind == Kind::Pv;
+        let (mut pv_only_w, mut pv_only_rated_w, mut hybrid_pv_w) = (0.0, 0.0, 0.0);
+        for device in &self.devices {
+            let pv_w = measured(device, Quantity::PvW).unwrap_or(0.0);
+            if is_pv_only(device) && device.obeys() {
+                pv_only_w += pv_w;
+                pv_only_rated_w += measured(device, Quantity::RatedW).unwrap_or(0.0);
+            } else if !is_pv_only(device) && device.duty == Duty::Inverter {
+                hybrid_pv_w = pv_w;
+            }
+        }
+        let beyond_control_w = inputs.plant.known_pv_w - pv_only_w - hybrid_pv_w;
         let cap_w = decision.pv_max_w.map(|cap_w| (cap_w - beyond_control_w).max(0.0));
-        for index in 0..self.units.len() {
-            let unit = &self.units[index];
-            let Some(rated_w) = measured(unit, Quantity::RatedW).filter(|rated_w| *rated_w > 0.0)
+        for device in self.devices.iter_mut().filter(|device| device.duty != Duty::GiveBack) {
+            let Some(rated_w) = measured(device, Quantity::RatedW).filter(|rated_w| *rated_w > 0.0)
             else {
                 continue;
             };
-            let demand = if is_pv_only(unit) {
-                let share_w = cap_w
-                    .map(|cap_w| (cap_w - hybrid_pv_w) * rated_w / pv_only_rated_w.max(rated_w));
-                Demand::pv_cap(CommandKind::PvLimit, share_w, rated_w)
+            let profile = &device.config.profile;
+            let command = if is_pv_only(device) {
+                let share = rated_w / f64::max(pv_only_rated_w, rated_w);
+                let share_w = cap_w.map(|cap_w| (cap_w - hybrid_pv_w) * share);
+                Command::pv_cap(CommandKind::PvLimit, share_w, rated_w)
             } else {
-                let is_full = senses.site.soc_pct.is_some_and(|soc| soc.value >= FULL_PCT)
-                    || senses.plant.currents.is_some_and(|currents| currents.charge_a <= 0.0);
-                let inverter =
-                    Inverter { rated_w, own_pv_w: senses.plant.own_pv_w, pv_max_w: cap_w, is_full };
-                Demand::of(decision, &unit.driver.profile, inverter)
+                let is_full = inputs.site.soc_pct.is_some_and(|soc| soc.value >= FULL_PCT)
+                    || inputs.plant.currents.is_some_and(|currents| currents.charge_a <= 0.0);
+                let own_pv_w = inputs.plant.own_pv_w;
+                Command::of(
+                    decision,
+                    profile,
+                    Inverter { rated_w, own_pv_w, pv_max_w: cap_w, is_full },
+                )
             };
             let own_pv_w =
-                if demand.kind == CommandKind::Battery { 0.0 } else { senses.plant.own_pv_w };
-            let least_w =
-                if unit.driver.profile.commands_settings() { FLASH_DEADBAND_W } else { 0.0 };
-            let demand = demand.steadied(
-                unit.demand.as_ref(),
+                if command.kind == CommandKind::Battery { 0.0 } else { inputs.plant.own_pv_w };
+            let least_w = if profile.commands_settings() { FLASH_DEADBAND_W } else { 0.0 };
+            let command = command.steadied(
+                device.command.as_ref(),
                 self.deadband_w.max(least_w),
                 decision.allowed_w.shift(own_pv_w),
             );
-            self.units[index].command(demand, decision.allowed_w, &values, now);
+            device.steer(command, decision.allowed_w, &values.devices[device.id], now);
         }
     }
 
-    /// The inverter's own self-consumption. A PV inverter keeps its last limit, as lifting it
-    /// blindly could break an export limit.
-    pub fn fall_back(&mut self, now: Instant) {
-        let values = lock(&self.values);
-        for unit in &mut self.units {
-            match (unit.driver.profile.kind, unit.driver.is_steered()) {
-                (Kind::Pv, _) => unit.aim(Goal::Stay),
-                (_, true) => {
-                    unit.command(Demand::general(), Range { min: 0.0, max: 0.0 }, &values, now)
-                }
-                (_, false) => unit.aim(Goal::Owner),
+    pub fn curtailable(&self, values: &Values, now: Instant) -> Curtailable {
+        let mut curtailable = Curtailable::default();
+        for device in self.devices.iter().filter(|device| device.obeys()) {
+            let (profile, pv) =
+                (&device.config.profile, values.devices[device.id].quantity(Quantity::PvW, now));
+            let pv_w = pv.map_or(0.0, |pv| pv.value);
+            if profile.kind == Kind::Pv {
+                curtailable.others_w += pv_w;
+            } else if profile.can(CommandKind::Battery) {
+                curtailable.own_w = pv_w;
             }
         }
+        curtailable
     }
 
-    pub fn pause(&mut self) {
-        self.units.iter_mut().for_each(|unit| unit.aim(Goal::Stay));
+    /// See [`ControlledDevice::fall_back`].
+    pub fn fall_back(&mut self, takes_over: bool, values: &Values, now: Instant) {
+        for device in self.devices.iter_mut().filter(|device| device.duty != Duty::GiveBack) {
+            device.fall_back(takes_over, &values.devices[device.id], now);
+        }
     }
 
-    pub fn release(&mut self) {
-        self.units.iter_mut().for_each(|unit| unit.aim(Goal::Owner));
+    pub fn hold(&mut self, now: Instant) {
+        for device in self.devices.iter_mut().filter(|device| device.duty != Duty::GiveBack) {
+            device.aim(Goal::Hold, now);
+        }
     }
 
-    pub fn unreleased(&self) -> Option<String> {
-        // One that is asleep stays in the ledger for the next start, and is no failure.
-        let is_owed = |driver: &&Driver| {
-            driver.is_engaged() && !(driver.profile.modbus.sleeps && driver.is_silent)
+    pub fn release(&mut self, now: Instant) {
+        for device in &mut self.devices {
+            device.aim(Goal::Owner, now);
+        }
+    }
+
+    /// The devices that do not have their owner's settings, each with the reason.
+    pub fn unreleased(&self, now: Instant) -> Vec<(DeviceId, String)> {
+        let with_reason = |device: &ControlledDevice| {
+            let why = device.absence().or_else(|| device.error(now));
+            (device.id, why.unwrap_or_else(|| "they have not read back".to_owned()))
         };
-        let driver = self.units.iter().map(|unit| &unit.driver).find(is_owed)?;
-        let why = [&driver.objection, &driver.trouble].into_iter().flatten().next();
-        let usual = if driver.session.is_some() {
-            "it did not take the writes"
-        } else {
-            "it is not answering"
-        };
-        Some(format!(
-            "{} does not have its owner's settings back: {}",
-            driver.name,
-            why.map_or(usual, String::as_str)
-        ))
+        self.devices.iter().filter(|device| device.is_owed()).map(with_reason).collect()
     }
 
-    /// Lets each driver send its next request, if the cycle has room `until` some time.
-    pub fn drive(&mut self, now: Stamp, until: Option<Instant>, out: &mut Actions) {
+    /// Whether every device is given back, and the ledger that says so has gone to the disk.
+    pub fn is_released(&self, now: Instant) -> bool {
+        self.devices.iter().all(|device| {
+            !device.is_owed() && !device.driver.storage.wants_save(device.moment(now))
+        })
+    }
+
+    /// Lets each driver make its next request, unless `may_send` says that the line is not free.
+    pub fn drive(
+        &mut self,
+        may_send: bool,
+        next_cycle: Instant,
+        cycle: Duration,
+        now: Stamp,
+        out: &mut Actions,
+    ) {
         self.keep_time(now);
-        for (index, unit) in self.units.iter_mut().enumerate() {
-            let driver = &mut unit.driver;
-            if let Some(expires) = until
-                && let Some(work) = driver.next_work(now)
-            {
-                // A write is worked out anew each cycle, but a read of several requests must not start over.
-                let expires =
-                    if matches!(work, Work::Read(_)) { expires + READ_PATIENCE } else { expires };
-                out.jobs.push(Job { asker: Asker::Driver, device: driver.device, work, expires });
-            }
-            if driver.resurvey_at.take_if(|at| now.mono >= *at).is_some() {
-                out.to_identify.push(driver.device);
-            }
-            out.records.events.append(&mut driver.events);
-            // One PV inverter that will not obey is no reason to give up the battery.
-            if let Some(trouble) = driver.trouble.take_if(|_| index > 0)
-                && unit.reported_trouble.replace(trouble.clone()).as_ref() != Some(&trouble)
-            {
-                out.records.events.push(Event::new(
-                    "control_blocked",
-                    Level::Warning,
-                    &driver.name,
-                    trouble,
-                ));
+        if may_send {
+            for device in &mut self.devices {
+                device.drive(next_cycle, cycle, now.mono, out);
             }
         }
-        if self.units.iter().any(|unit| unit.sent_revision != unit.driver.revision) {
-            for unit in &mut self.units {
-                unit.sent_revision = unit.driver.revision;
-                self.ledger.insert(unit.key.clone(), unit.driver.record.clone());
+        let wants_save =
+            |device: &ControlledDevice| device.driver.storage.wants_save(device.moment(now.mono));
+        match self.disk {
+            Disk::Idle if self.devices.iter().any(wants_save) => self.save(now, out),
+            Disk::Saving { overdue_at } if now.mono >= overdue_at => {
+                self.disk = Disk::Overdue;
+                self.report_overdue();
             }
-            let revisions = self.units.iter().map(|unit| unit.sent_revision).collect();
-            out.save = Some(Save { ledger: self.ledger.clone(), revisions });
+            Disk::Overdue => self.report_overdue(),
+            Disk::Idle | Disk::Saving { .. } => {}
         }
     }
 
-    pub fn saved(&mut self, revisions: &[u64], result: &Result<(), String>, now: Instant) {
-        self.drivers()
-            .zip(revisions)
-            .for_each(|(driver, revision)| driver.saved(*revision, result, now));
-    }
-}
-
-impl Unit {
-    fn aim(&mut self, goal: Goal) {
-        self.demand = None;
-        self.driver.set_goal(goal);
+    pub fn keep_time(&mut self, now: Stamp) {
+        let step_us = now.step_since_us(std::mem::replace(&mut self.last_seen, now));
+        let step_s = if step_us.abs() > CLOCK_STEP_US { step_us / 1_000_000 } else { 0 };
+        for device in &mut self.devices {
+            let moment = device.moment(now.mono);
+            device.driver.keep_time(now.unix_us / 1_000_000, step_s, moment);
+        }
     }
 
-    fn command(&mut self, demand: Demand, allowed_w: Range, values: &Values, now: Instant) {
-        let (profile, device) = (&self.driver.profile, &values.devices[self.driver.device]);
-        let rated_w =
-            device.quantity(Quantity::RatedW, now).map(|rated| ("cmd.rated_w", rated.value));
-        let common = [("cmd.max_charge_w", -allowed_w.min), ("cmd.max_discharge_w", allowed_w.max)];
-        let given: Vec<_> = demand
-            .setpoints
-            .iter()
-            .chain(&demand.bounds)
-            .chain(&common)
-            .copied()
-            .chain(rated_w)
-            .collect();
-        let goal = match Order::of(profile, demand.kind, &given, &|id| device.number(id, now)) {
-            Ok(order) => Goal::Command(demand.kind, order),
-            Err(_) if demand.kind == CommandKind::General => Goal::Owner,
-            Err(cause) => {
-                self.driver.trouble = Some(cause);
-                return self.aim(Goal::Stay);
-            }
-        };
-        self.driver.set_goal(goal);
-        self.demand = Some(demand);
+    fn save(&mut self, now: Stamp, out: &mut Actions) {
+        let day_ago_s = now.unix_us / 1_000_000 - 86_400;
+        self.ledger.retain(|_, record| {
+            record.owner.is_some() || record.flash_writes.iter().any(|at| *at > day_ago_s)
+        });
+        for device in &mut self.devices {
+            device.driver.storage.save_started();
+            self.ledger.insert(device.key.clone(), device.record());
+        }
+        self.disk = Disk::Saving { overdue_at: now.mono + SAVE_PATIENCE };
+        out.save = Some(self.ledger.clone());
+    }
+
+    fn report_overdue(&mut self) {
+        for device in &mut self.devices {
+            device.driver.storage.save_is_overdue();
+        }
+    }
+
+    pub fn saved(&mut self, failure: Option<&str>, now: Instant) {
+        self.disk = Disk::Idle;
+        for device in &mut self.devices {
+            let moment = device.moment(now);
+            device.driver.save_ended(failure.map(str::to_owned), moment);
+        }
     }
 }

@@ -17,6 +17,8 @@ pub enum Fault {
     /// The inverter is not answering, so no fall-back can reach it either.
     Unreachable(String),
     Stale(String),
+    /// The strategies are not loaded yet.
+    Loading(String),
     Other(String),
 }
 
@@ -36,7 +38,8 @@ pub struct Supervisor {
 
 impl Fault {
     pub fn text(&self) -> &str {
-        let (Self::Unreachable(text) | Self::Stale(text) | Self::Other(text)) = self;
+        let (Self::Unreachable(text) | Self::Stale(text) | Self::Loading(text) | Self::Other(text)) =
+            self;
         text
     }
 }
@@ -49,6 +52,10 @@ impl Supervisor {
 
     pub fn is_active(&self) -> bool {
         matches!(self.state, State::Active { .. })
+    }
+
+    pub fn has_started(&self) -> bool {
+        !matches!(self.state, State::Starting(_))
     }
 
     /// The owner has acted, so control resumes as soon as all is well.
@@ -83,6 +90,10 @@ impl Supervisor {
             (Some(Fault::Unreachable(text) | Fault::Stale(text)), State::Starting(waiting))
                 if now < self.started + START_GRACE =>
             {
+                *waiting = text;
+                None
+            }
+            (Some(Fault::Loading(text)), State::Starting(waiting)) => {
                 *waiting = text;
                 None
             }

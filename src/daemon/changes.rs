@@ -15,16 +15,18 @@ const LONGEST_BMS: Duration = Duration::from_secs(300);
 pub const LONGEST_OTHER: Duration = Duration::from_secs(7 * 86_400);
 
 impl Engine {
-    /// Prices and forecasts are not the engine's, and never come here.
+    /// Prices, forecasts and the list of problems are not the engine's, and never come here.
     pub fn apply(&mut self, change: Change, now: Stamp) -> Result<(), String> {
         let controller =
             self.controller.as_mut().ok_or("this site only logs: it has no [control] table");
         let event = match change {
             Change::Override { action, power_w, duration } => {
-                Some(controller?.set_override(action, power_w, duration, now.mono)?)
+                let event = controller?.set_override(action, power_w, duration, now.mono);
+                Some(event.map_err(|error| error.to_string())?)
             }
             Change::ClearOverride => controller?.clear_override(),
-            Change::Resume => controller?.resume(),
+            Change::Resume => controller?.resume(now.mono),
+            Change::Dismiss { .. } => None,
             Change::Push { values, valid_for } => return self.push(values, valid_for, now),
         };
         self.out.records.events.extend(event);

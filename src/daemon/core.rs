@@ -12,15 +12,17 @@ use tokio::sync::{Notify, oneshot};
 use super::disk::{Chore, Disk};
 use super::engine::Engine;
 use super::reload::Update;
-use crate::bus::{self, Asker, Done, Job, Scheduler, Work};
+use crate::bus::{self, Done, Job, Requester, Scheduler, Work};
 use crate::common::clock::Stamp;
 use crate::config::{Config, DeviceId};
-use crate::control::Slot;
+use crate::control::{Controller, Slot};
 use crate::status::Change;
 
 const CLIENT_PATIENCE: Duration = Duration::from_secs(30);
 /// How long a stop waits for an inverter that does not take its owner's settings back.
 const RELEASE_PATIENCE: Duration = Duration::from_secs(8);
+/// And for one that takes them, and is slow to show them.
+const SETTLING_PATIENCE: Duration = Duration::from_secs(20);
 
 /// Each sender waits for its answer, so the queue is as bounded as the senders are.
 pub enum Message {
@@ -32,10 +34,8 @@ pub enum Message {
         max_age: Option<Duration>,
         reply: oneshot::Sender<Done>,
     },
-    Saved {
-        revisions: Vec<u64>,
-        result: Result<(), String>,
-    },
+    /// The ledger's save has ended, with the reason if it failed.
+    Saved(Option<String>),
     /// The strategies that were replaced come back, to be dropped on another thread.
     Update(Box<Update>, SyncSender<Vec<Slot>>),
     Stop,
@@ -63,7 +63,7 @@ struct State<'a, S> {
     clients: HashMap<u64, oneshot::Sender<Done>>,
     next_client: u64,
     sleeps_until: Instant,
-    release_by: Option<Instant>,
+    stopped_at: Option<Instant>,
 }
 
 struct Bus<'a, 'b, S>(&'a Core<'b, S>, usize);
@@ -87,7 +87,7 @@ impl<'a, S: Surroundings> Core<'a, S> {
             clients,
             next_client: 0,
             sleeps_until,
-            release_by: None,
+            stopped_at: None,
         };
         Self { state: RefCell::new(state), wakes, timer_wake: Notify::new() }
     }
@@ -139,7 +139,7 @@ impl<'a, S: Surroundings> Core<'a, S> {
             state.disk.send(Chore::Ledger(save));
         }
         for done in state.engine.client_results.drain(..) {
-            let Asker::Client(client) = done.asker else { continue };
+            let Requester::Client(client) = done.requester else { continue };
             state.clients.remove(&client).and_then(|reply| reply.send(done).ok());
         }
         if state.next_wake() < state.sleeps_until || state.is_over(now.mono) {
@@ -149,22 +149,25 @@ impl<'a, S: Surroundings> Core<'a, S> {
     }
 }
 
+/// How long after a stop the devices are given up on, as things stand.
+pub fn release_patience(engine: &Engine) -> Duration {
+    let is_settling = engine.controller.as_ref().is_some_and(Controller::is_settling);
+    if is_settling { SETTLING_PATIENCE } else { RELEASE_PATIENCE }
+}
+
 impl<S: Surroundings> State<'_, S> {
     fn next_wake(&self) -> Instant {
-        self.release_by
-            .into_iter()
-            .chain(self.surroundings.next_wake())
-            .fold(self.engine.next_wake(), Instant::min)
+        let others = self.release_by().into_iter().chain(self.surroundings.next_wake());
+        others.fold(self.engine.next_wake(), Instant::min)
+    }
+
+    fn release_by(&self) -> Option<Instant> {
+        Some(self.stopped_at? + release_patience(self.engine))
     }
 
     fn is_over(&self, now: Instant) -> bool {
-        let is_released = || {
-            self.engine
-                .controller
-                .as_ref()
-                .is_none_or(|controller| controller.unreleased().is_none())
-        };
-        self.release_by.is_some_and(|deadline| now >= deadline || is_released())
+        let is_released = || self.engine.controller.as_ref().is_none_or(|own| own.is_released(now));
+        self.release_by().is_some_and(|deadline| now >= deadline || is_released())
     }
 
     fn obey(&mut self, message: Message, now: Stamp) {
@@ -180,18 +183,19 @@ impl<S: Surroundings> State<'_, S> {
             Message::Job { device, work, max_age, reply } => {
                 self.submit(device, work, max_age, reply, now)
             }
-            Message::Saved { revisions, result } => {
+            Message::Saved(failure) => {
                 self.engine.with_controller(now, |controller, out| {
-                    controller.saved(&revisions, &result, now, out)
+                    controller.saved(failure.as_deref(), now, out)
                 });
             }
             Message::Update(update, reply) => {
-                let replaced =
-                    self.engine.with_controller(now, |controller, _| update.apply(controller));
+                let replaced = self
+                    .engine
+                    .with_controller(now, |controller, _| update.apply(controller, now.mono));
                 reply.try_send(replaced.unwrap_or_default()).ok();
             }
             Message::Stop => {
-                self.release_by.get_or_insert(now.mono + RELEASE_PATIENCE);
+                self.stopped_at.get_or_insert(now.mono);
                 self.engine.with_controller(now, |controller, out| controller.release(now, out));
             }
         }
@@ -207,7 +211,7 @@ impl<S: Surroundings> State<'_, S> {
     ) {
         self.next_client += 1;
         let job = Job {
-            asker: Asker::Client(self.next_client),
+            requester: Requester::Client(self.next_client),
             device,
             work,
             expires: now.mono + CLIENT_PATIENCE,

@@ -8,14 +8,13 @@ use anyhow::Context;
 
 use super::core::Message;
 use crate::common::durable;
-use crate::control::Save;
-use crate::control::ledger::{self, LedgerFile, Loaded};
+use crate::control::ledger::{self, Ledger, LedgerFile, Loaded};
 use crate::site::SavedEnergy;
 
 const ENERGY_FILE: &str = "energy.json";
 
 pub enum Chore {
-    Ledger(Save),
+    Ledger(Ledger),
     Energy(SavedEnergy),
 }
 
@@ -62,9 +61,9 @@ impl Disk {
                         Chore::Energy(latest) => energy = Some(latest),
                     }
                 }
-                if let Some(Save { ledger: content, revisions }) = save {
-                    let result = ledger.save(&content).map_err(|error| error.to_string());
-                    core.send(Message::Saved { revisions, result }).ok();
+                if let Some(content) = save {
+                    let failure = ledger.save(&content).err().map(|error| error.to_string());
+                    core.send(Message::Saved(failure)).ok();
                 }
                 // The journal reports a full disk, and the totals can be found there too.
                 let json = energy.and_then(|energy| serde_json::to_vec(&energy).ok());

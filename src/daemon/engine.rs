@@ -4,11 +4,13 @@
 use std::time::Instant;
 
 use super::statistics::Statistics;
-use crate::bus::{Asker, Done, Job, Notice, Polls, Scheduler};
+use crate::bus::{Done, Job, Notice, Polls, Requester, Scheduler};
 use crate::common::clock::Stamp;
 use crate::common::lock;
-use crate::config::Config;
-use crate::control::{Actions, Controller};
+use crate::common::problem::{self, Problem};
+use crate::config::{Config, DeviceId};
+use crate::control::ledger::Loaded;
+use crate::control::{Actions, Controller, LeftBehind, NewLock, RunMode, records};
 use crate::site::{Cadence, Site};
 
 use super::raw_cache::RawCache;
@@ -24,6 +26,7 @@ pub struct Engine {
     /// The buses that have something new to consider.
     pub stirred: Vec<usize>,
     pub raw: RawCache,
+    left_behind: LeftBehind,
     bus_of: Vec<usize>,
     /// The buses that control depends on.
     cycled: Vec<usize>,
@@ -41,6 +44,7 @@ pub fn schedulers(config: &Config, now: Instant) -> Vec<Scheduler> {
             let cadence = Cadence::of(config, station.id);
             station.polls =
                 Polls::new(&station.config, |signal, period| cadence.pace(signal, period), now);
+            station.register_map.needed = cadence.needed();
             station.is_vital = cadence.is_vital() || config.wiring.inverter == Some(station.id);
         }
         scheduler
@@ -49,12 +53,28 @@ pub fn schedulers(config: &Config, now: Instant) -> Vec<Scheduler> {
 }
 
 impl Engine {
-    pub fn new(config: &Config, site: Site, controller: Option<Controller>, now: Instant) -> Self {
-        let buses = schedulers(config, now);
+    pub fn new(
+        config: &Config,
+        site: Site,
+        loaded: Loaded,
+        mode: RunMode,
+        new_lock: NewLock,
+        now: Stamp,
+    ) -> Self {
+        let ledger = loaded.records();
+        let controller = Controller::new(config, site.values.clone(), loaded, mode, new_lock, now);
+        let mut buses = schedulers(config, now.mono);
+        for id in controller.iter().flat_map(Controller::devices) {
+            if let Some(station) = buses[config.devices[id].bus].station_mut(id) {
+                station.vouched = Some(records::vouched(config, &ledger, id));
+                station.is_vital |= mode == RunMode::Release;
+            }
+        }
         let is_cycled = |bus: &usize| buses[*bus].stations.iter().any(|station| station.is_vital);
         Self {
             cycled: (0..buses.len()).filter(is_cycled).collect(),
-            statistics: Statistics::new(config, now),
+            statistics: Statistics::new(config, now.mono),
+            left_behind: LeftBehind::new(config, &ledger),
             out: Actions::default(),
             client_results: Vec::new(),
             stirred: Vec::new(),
@@ -115,6 +135,48 @@ impl Engine {
         self.buses[self.bus_of[device]].station(device)
     }
 
+    /// The devices that do not have their owner's settings, each with the reason.
+    pub fn unreleased(&self, now: Instant) -> Vec<(DeviceId, String)> {
+        let mut unreleased =
+            self.controller.as_ref().map(|own| own.unreleased(now)).unwrap_or_default();
+        for (id, reason) in &mut unreleased {
+            let station = self.station(*id).filter(|station| station.is_offline());
+            if let Some(problem) = station.and_then(|station| station.health.problem.as_ref()) {
+                *reason = format!("{reason}: {problem}");
+            }
+        }
+        unreleased
+    }
+
+    /// What is wrong now with control and with the devices.
+    pub fn problems(&mut self, now: Instant) -> Vec<Problem> {
+        let mut problems =
+            self.controller.as_mut().map(|own| own.problems(now)).unwrap_or_default();
+        let values = lock(&self.site.values);
+        let is_attended = |key: &str| self.controller.as_ref().is_some_and(|own| own.attends(key));
+        problems.extend(self.left_behind.problems(&values, is_attended, now));
+        for station in self.buses.iter().flat_map(|bus| &bus.stations) {
+            let mut raise =
+                |kind, text: String| problems.push(Problem::new(kind, &station.config.name, text));
+            match &station.health.problem {
+                Some(_) if station.identity.is_none() && station.config.profile.modbus.sleeps => {}
+                Some(text) if station.identity.is_none() => {
+                    raise(problem::DEVICE_OFFLINE, format!("offline: {text}"));
+                }
+                // Control tells of its own devices.
+                Some(text) if station.vouched.is_none() => {
+                    raise(problem::DEVICE_MISMATCH, text.clone())
+                }
+                Some(_) | None => {}
+            }
+            let faults = values.devices[station.id].faults();
+            if !faults.is_empty() {
+                raise(problem::DEVICE_FAULT, format!("fault: {}", faults.join(", ")));
+            }
+        }
+        problems
+    }
+
     /// Passes notices and jobs back and forth until neither side has anything to add.
     fn settle(&mut self, mut notices: Vec<Notice>, now: Stamp) {
         while !notices.is_empty() || !self.out.jobs.is_empty() {
@@ -129,10 +191,9 @@ impl Engine {
             }
         }
         for device in std::mem::take(&mut self.out.to_identify) {
-            let stations = self.buses[self.bus_of[device]].stations.iter_mut();
-            stations
-                .filter(|station| station.id == device)
-                .for_each(crate::bus::Station::identify_again);
+            if let Some(station) = self.buses[self.bus_of[device]].station_mut(device) {
+                station.identify_again();
+            }
             self.stirred.push(self.bus_of[device]);
         }
         let Some(cycle) = self.controller.as_ref().map(Controller::cycle) else { return };
@@ -152,13 +213,13 @@ impl Engine {
                 self.raw.store(*device, *extent, words, *at)
             }
             Notice::Identified { device, identity, .. } => {
-                lock(&self.site.values).devices[*device].identified(identity);
+                lock(&self.site.values).devices[*device].identified(identity, now.mono);
             }
             Notice::Offline { device, is_silent } => {
-                lock(&self.site.values).devices[*device].forget(*is_silent);
+                lock(&self.site.values).devices[*device].lost(*is_silent, now.mono);
                 self.raw.forget(*device);
             }
-            Notice::Done(done) if matches!(done.asker, Asker::Client(_)) => {
+            Notice::Done(done) if matches!(done.requester, Requester::Client(_)) => {
                 self.client_results.push(done.clone())
             }
             Notice::Done(_) => {}

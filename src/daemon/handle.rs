@@ -1,7 +1,7 @@
 //! The running daemon as other threads see it. They read what the core last published, and send
 //! it messages; none can make it wait.
 
-use std::sync::{Arc, Mutex, mpsc};
+use std::sync::{Arc, Mutex, OnceLock, mpsc};
 use std::time::{Duration, Instant};
 
 use indexmap::IndexMap;
@@ -10,8 +10,10 @@ use tokio::sync::oneshot;
 
 use super::core::Message;
 use crate::bus::{Done, Work};
-use crate::common::clock::Stamp;
-use crate::common::lock;
+use crate::common::clock::{Stamp, utc};
+use crate::common::problem::{self, Problem};
+use crate::common::source::Mistake;
+use crate::common::{lock, printable};
 use crate::config::{Config, DeviceId};
 use crate::journal::Journal;
 use crate::outlook::Outlooks;
@@ -19,7 +21,7 @@ use crate::output::Outputs;
 use crate::plugin::{Inputs, Outlook, Plan};
 use crate::profile::{Quantity, Rate};
 use crate::site::Values;
-use crate::status::{Change, Daemon, Measured, Pushed, SignalStatus, Status};
+use crate::status::{Change, Daemon, Measured, ProblemStatus, Pushed, SignalStatus, Status};
 
 const ANSWER_PATIENCE: Duration = Duration::from_millis(500);
 const LEAST_STALL: Duration = Duration::from_secs(3);
@@ -35,6 +37,8 @@ pub struct Handle {
     pub published: Mutex<Arc<Published>>,
     pub core: UnboundedSender<Message>,
     pub started: Instant,
+    /// A mistake that came to light after the start, and that the daemon is stopping for.
+    pub fatal_mistake: OnceLock<Mistake>,
 }
 
 #[derive(Default)]
@@ -62,6 +66,41 @@ impl Handle {
         let cycle = self.config.control.as_ref().map_or(Duration::ZERO, |control| control.cycle.0);
         (silence > LEAST_STALL.max(cycle * 3))
             .then(|| format!("the cycle has not run for {} s", silence.as_secs()))
+    }
+
+    /// A core that has stalled cannot say so itself, so whoever looks puts it in the list.
+    pub fn note_stall(&self) -> Option<String> {
+        let (stall, recorder) = (self.stall(), self.journal.recorder());
+        match &stall {
+            Some(why) => recorder.raise(Problem::new(problem::STALLED, "wattloop", why)),
+            None => recorder.clear(problem::STALLED, "wattloop", "the cycle runs again"),
+        }
+        stall
+    }
+
+    fn problems(&self, now: Stamp) -> Vec<ProblemStatus> {
+        const CLOCK_STEP_US: i64 = 2_000_000;
+        let standing = self.journal.recorder().problems().standing(now.mono);
+        let status = |(problem, since): (Problem, Stamp)| {
+            let step_us = Some(now.step_since_us(since)).filter(|us| us.abs() > CLOCK_STEP_US);
+            ProblemStatus {
+                key: problem.kind.key.to_owned(),
+                level: problem.kind.level.number(),
+                source: problem.source,
+                text: problem.text,
+                since: utc((since.unix_us + step_us.unwrap_or(0)) / 1_000_000 * 1_000_000),
+                dismissible: problem.kind.is_past,
+            }
+        };
+        standing.into_iter().map(status).collect()
+    }
+
+    fn dismiss(&self, key: Option<&str>) -> Result<(), String> {
+        if self.journal.recorder().problems().dismiss(key) {
+            return Ok(());
+        }
+        let key = printable(key.unwrap_or_default(), 40);
+        Err(format!("`{key}` is not a past loss; any other problem ends when its cause does"))
     }
 
     pub async fn job(
@@ -125,7 +164,8 @@ impl Daemon for Handle {
             time: now.utc(),
             clock_set: self.journal.recorder().clock_is_set(),
             uptime_s: (now.mono - self.started).as_secs_f64(),
-            stalled: self.stall(),
+            stalled: self.note_stall(),
+            problems: self.problems(now),
             signals,
             journal: self.journal.status(),
             outputs: self.outputs.status(),
@@ -170,6 +210,7 @@ impl Daemon for Handle {
             Change::Push { values: Pushed::Forecast(slots), valid_for } => {
                 self.outlooks.push_forecast(slots, valid_for)
             }
+            Change::Dismiss { key } => self.dismiss(key.as_deref()),
             change => {
                 let (reply, answer) = mpsc::sync_channel(1);
                 if self.stall().is_none() {

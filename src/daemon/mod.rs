@@ -10,6 +10,7 @@ mod engine;
 mod handle;
 #[cfg(target_os = "linux")]
 mod memory;
+mod profile_copies;
 mod publisher;
 mod raw_cache;
 mod release;
@@ -29,7 +30,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Instant;
 
-use anyhow::bail;
+use anyhow::{anyhow, bail};
 use sd_notify::NotifyState;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
@@ -40,17 +41,19 @@ use self::engine::Engine;
 pub use self::engine::schedulers;
 pub use self::handle::Handle;
 use self::publisher::Publisher;
+pub use self::release::release;
 use self::reload::Reloader;
 pub use self::services::runtime;
 use self::services::{Services, Signals};
 use crate::common::clock::Stamp;
 use crate::common::point::{Event, Level, Series};
-use crate::config::Config;
+use crate::common::problem::{self, Problem};
+use crate::config::{Config, DeviceId};
+use crate::control::RunMode;
 use crate::control::ledger::Loaded;
-use crate::control::{Controller, Mission};
 use crate::journal::{Journal, Reader};
 use crate::outlook::Outlooks;
-use crate::plugin::{Host, Mode};
+use crate::plugin::Host;
 use crate::site::Site;
 use crate::{mqtt, output, web};
 
@@ -70,16 +73,11 @@ pub struct Started {
     web: Option<web::Web>,
     mqtt: Option<mqtt::Mqtt>,
     services: Services,
-    _claim: Claim,
+    claim: Claim,
 }
 
-/// What `wattloop release` does. Returns whether there was anything to give back.
-pub fn release(config: &Config) -> anyhow::Result<bool> {
-    let _claim = Claim::take(config, true)?;
-    release::release(config)
-}
-
-/// Fails on a mistake in the user's files, and never because a device or server is absent.
+/// Fails on a mistake in the user's files, and never because a device or server is absent. The
+/// strategies are loaded while it runs, so a mistake in them comes from [`Started::run`].
 pub fn start(config: Config, options: Options) -> anyhow::Result<Started> {
     if config.devices.is_empty() {
         bail!(config.source.mistake(
@@ -89,16 +87,16 @@ pub fn start(config: Config, options: Options) -> anyhow::Result<Started> {
         ));
     }
     let signals = Signals::catch()?;
-    let claim = Claim::take(&config, !options.dry_run)?;
+    let mut claim = Claim::folder(&config.data_dir)?;
+    if !options.dry_run {
+        config.wiring.controlled().try_for_each(|id| claim.add_device(&config, id))?;
+        if let Err(error) = profile_copies::save(&config) {
+            tracing::warn!("cannot keep a copy of the profiles for `release`: {error}");
+        }
+    }
     let host = Host::new(Some(&config.data_dir))?;
-    let (slots, needs): (Vec<_>, Vec<_>) = strategies::load_all(&config, &host, Mode::Live)?
-        .into_iter()
-        .map(|loaded| (loaded.slot, loaded.needs))
-        .unzip();
     let (ledger_file, ledger) = disk::open_ledger(&config.data_dir)?;
     let energy = disk::load_energy(&config.data_dir)?;
-    #[cfg(target_os = "linux")]
-    memory::unmap_start_up_code();
     let journal = Journal::open(&config.data_dir, &config.journal)?;
     warn_of_ledger(&config, &ledger, options, &journal);
     let stored = Reader::open(&config.data_dir)
@@ -117,31 +115,31 @@ pub fn start(config: Config, options: Options) -> anyhow::Result<Started> {
         published: Default::default(),
         core: sender,
         started: Instant::now(),
+        fatal_mistake: Default::default(),
         config: config.clone(),
         journal,
     });
     let mqtt = mqtt::start(&config, handle.clone(), handle.journal.recorder())?;
     let web = web::start(&config, handle.clone(), handle.journal.recorder())?;
-    let services =
-        Services::start(&handle, signals, Reloader::new(handle.clone(), host.clone(), needs))?;
-    let (mission, now) =
-        (if options.dry_run { Mission::DryRun } else { Mission::Control }, Stamp::now());
-    let controller = Controller::new(&config, site.values.clone(), slots, ledger, mission, now);
-    let engine = Engine::new(&config, site, controller, now.mono);
-    Ok(Started { handle, engine, messages, disk, host, web, mqtt, services, _claim: claim })
+    let services = Services::start(&handle, signals, Reloader::new(handle.clone(), host.clone()))?;
+    let mode = if options.dry_run { RunMode::DryRun } else { RunMode::Control };
+    let engine = Engine::new(&config, site, ledger, mode, claim::serial_lock, Stamp::now());
+    Ok(Started { handle, engine, messages, disk, host, web, mqtt, services, claim })
 }
 
 fn warn_of_ledger(config: &Config, ledger: &Loaded, options: Options, journal: &Journal) {
-    let will_restore = config.wiring.inverter.is_some() && !options.dry_run;
-    let text = match ledger {
-        Loaded::Damaged => "the saved settings of the owner are damaged; if the inverter is in a mode of wattloop's, its own self-consumption stands in for them".to_owned(),
-        Loaded::Sound(ledger) => match release::owed(ledger).join(", ") {
-            owed if owed.is_empty() => return,
-            owed if will_restore => format!("the last run ended without releasing {owed}; restoring the owner's settings first"),
-            owed => format!("{owed} may still be forced by an earlier run, and this one writes nothing; stop it and run `wattloop release`"),
-        },
+    let Loaded::Sound(ledger) = ledger else {
+        let text = "the saved settings of the owner are damaged; if the inverter is in a mode of wattloop's, its own self-consumption stands in for them";
+        return journal.recorder().raise(Problem::new(problem::LEDGER_DAMAGED, "control", text));
     };
-    journal.recorder().event(Event::new("daemon", Level::Warning, "wattloop", text));
+    let owed: Vec<_> = release::owed(ledger).map(|(_, record)| record.device.as_str()).collect();
+    if !owed.is_empty() && config.wiring.inverter.is_some() && !options.dry_run {
+        let text = format!(
+            "the last run ended without releasing {}; restoring the owner's settings first",
+            owed.join(", ")
+        );
+        journal.recorder().event(Event::new("daemon", Level::Warning, "wattloop", text));
+    }
 }
 
 impl Started {
@@ -152,7 +150,8 @@ impl Started {
     /// Runs until it is stopped. Whatever happens, the owner's settings go back and what was read
     /// is stored.
     pub fn run(self) -> anyhow::Result<()> {
-        let Self { handle, mut engine, messages, disk, host, web, mqtt, services, _claim } = self;
+        let Self { handle, mut engine, messages, disk, host, web, mqtt, services, mut claim } =
+            self;
         let tell = |text: String| {
             handle.journal.recorder().event(Event::new("daemon", Level::Info, "wattloop", text))
         };
@@ -162,6 +161,11 @@ impl Started {
             _ => "logging and controlling",
         };
         tell(format!("version {} started, {duty}", env!("CARGO_PKG_VERSION")));
+        if engine.controller.is_some() && !strategies::configured(&handle.config).is_empty() {
+            tell(
+                "loading the strategies; logging and the feeds go on while they compile".to_owned(),
+            );
+        }
         sd_notify::notify(&[NotifyState::Ready]).ok();
         let mut publisher = Publisher::new(&handle, &disk);
         let runtime = runtime()?;
@@ -175,14 +179,13 @@ impl Started {
         sd_notify::notify(&[NotifyState::Stopping]).ok();
         drop(disk);
         let outcome = match ended {
-            Ok(()) => engine.controller.as_ref().and_then(Controller::unreleased).map_or(Ok(()), |problem| {
-                bail!("{problem}; they are saved, and `wattloop release` or the next start restores them")
-            }),
+            Ok(()) => verdict(&handle, &engine),
             // The engine cannot be trusted any more, so a new one starts from the ledger.
             Err(_) if engine.controller.is_some() && !handle.is_dry_run => {
-                release::release(&handle.config).and_then(|_| bail!("an internal error; the owner's settings are back"))
+                release::release_claimed(&handle.config.data_dir, None, &mut claim)
+                    .and_then(|_| bail!("an internal error; the owner's settings are back"))
             }
-            Err(_) => Err(anyhow::anyhow!("an internal error")),
+            Err(_) => Err(anyhow!("an internal error")),
         };
         tell("stopped".to_owned());
         drop((services, web, mqtt));
@@ -190,5 +193,25 @@ impl Started {
         handle.journal.close();
         handle.outputs.stop();
         outcome
+    }
+}
+
+/// How a run that was stopped in good order has ended.
+fn verdict(handle: &Handle, engine: &Engine) -> anyhow::Result<()> {
+    let describe = |(id, reason): (DeviceId, String)| {
+        let name = &handle.config.devices[id].name;
+        format!("{name} does not have its owner's settings back: {reason}")
+    };
+    let unreleased: Vec<_> = engine.unreleased(Instant::now()).into_iter().map(describe).collect();
+    let owed = (!unreleased.is_empty()).then(|| {
+        let all = unreleased.join("; ");
+        format!("{all}; they are saved, and `wattloop release` or the next start restores them")
+    });
+    match (owed, handle.fatal_mistake.get()) {
+        // Status 2 would keep the service down with the inverter still forced.
+        (Some(owed), Some(mistake)) => bail!("{mistake}\n{owed}"),
+        (Some(owed), None) => bail!(owed),
+        (None, Some(mistake)) => Err(mistake.clone().into()),
+        (None, None) => Ok(()),
     }
 }

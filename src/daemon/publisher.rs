@@ -11,6 +11,7 @@ use super::statistics;
 use crate::common::clock::Stamp;
 use crate::common::lock;
 use crate::common::point::{Event, Level, Point, Series, Value};
+use crate::common::problem::Problem;
 use crate::journal::Recorder;
 use crate::status::{Measured, Status};
 
@@ -29,6 +30,8 @@ pub struct Publisher<'a> {
     cycles: Option<(u64, Instant)>,
     event_allowance: f64,
     dropped_events: u64,
+    /// The engine's problems, as they were last put in the list.
+    problems: Vec<Problem>,
 }
 
 impl<'a> Publisher<'a> {
@@ -44,6 +47,7 @@ impl<'a> Publisher<'a> {
             cycles: None,
             event_allowance: EVENT_BURST,
             dropped_events: 0,
+            problems: Vec::new(),
         }
     }
 
@@ -68,6 +72,18 @@ impl<'a> Publisher<'a> {
         }
         self.event_allowance -= f64::from(u8::from(comes_in_floods));
         self.recorder.event(event);
+    }
+
+    fn update_problems(&mut self, standing: Vec<Problem>) {
+        for old in &self.problems {
+            if !standing.iter().any(|new| new.is_about(old.kind, &old.source)) {
+                self.recorder.clear(old.kind, &old.source, &format!("over: {}", old.text));
+            }
+        }
+        for problem in &standing {
+            self.recorder.raise(problem.clone());
+        }
+        self.problems = standing;
     }
 
     fn record_health(&mut self, at: Stamp) {
@@ -125,6 +141,7 @@ impl Surroundings for Publisher<'_> {
     }
 
     fn publish(&mut self, engine: &mut Engine, now: Stamp) {
+        self.update_problems(engine.problems(now.mono));
         if let Some(controller) = &mut engine.controller {
             controller.outlook = self.handle.outlooks.current();
             controller.clock_is_set = self.recorder.clock_is_set();

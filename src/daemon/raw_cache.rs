@@ -34,7 +34,7 @@ impl RawCache {
         let word = |address: u32| {
             let (word, at) = *self.words.get(&(station.id, extent.table, address))?;
             let is_seam = last_read.replace(at).is_some_and(|last| last != at);
-            let is_torn = is_seam && !station.terrain.is_between_values(extent.table, address);
+            let is_torn = is_seam && !station.register_map.is_between_values(extent.table, address);
             (now.saturating_duration_since(at) <= max_age && !is_torn).then_some(word)
         };
         (extent.start..extent.end).map(word).collect()

@@ -12,7 +12,7 @@ use tokio::sync::oneshot;
 use super::handle::Handle;
 use super::reload::Reloader;
 use super::{share, socket};
-use crate::common::point::{Event, Level};
+use crate::common::problem::{self, Problem};
 use crate::journal::lower_priority;
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(700);
@@ -60,6 +60,9 @@ impl Services {
         let (hung_up, hangups) = mpsc::sync_channel(1);
         let is_watched = handle.config.control.is_some() && !handle.is_simulated;
         thread::Builder::new().name("reload".into()).spawn(move || {
+            reloader.load_first();
+            #[cfg(target_os = "linux")]
+            super::memory::unmap_start_up_code();
             lower_priority();
             loop {
                 match hangups.recv_timeout(if is_watched { WATCH_INTERVAL } else { Duration::MAX })
@@ -101,14 +104,15 @@ impl Drop for Services {
 
 /// Neither server is a reason not to log and control.
 fn listen(handle: &Arc<Handle>, runtime: &tokio::runtime::Runtime) {
-    let warn = |text: String| {
-        handle.journal.recorder().event(Event::new("daemon", Level::Warning, "wattloop", text))
+    let warn = |source, text: String| {
+        handle.journal.recorder().raise(Problem::new(problem::CANNOT_LISTEN, source, text))
     };
     match socket::bind(&handle.config.data_dir) {
         Ok(listener) => drop(runtime.spawn(socket::serve(listener, handle.clone()))),
-        Err(error) => {
-            warn(format!("`status` and other commands cannot reach this daemon: {error}"))
-        }
+        Err(error) => warn(
+            "wattloop",
+            format!("`status` and other commands cannot reach this daemon: {error}"),
+        ),
     }
     let Some(settings) = &handle.config.share else { return };
     match std::net::TcpListener::bind(settings.listen)
@@ -118,14 +122,16 @@ fn listen(handle: &Arc<Handle>, runtime: &tokio::runtime::Runtime) {
             tracing::info!("sharing the devices over Modbus TCP on {address}");
             runtime.spawn(share::serve(listener, settings.clone(), handle.clone()));
         }
-        Err(error) => warn(format!("cannot share the devices on {}: {error}", settings.listen)),
+        Err(error) => {
+            warn("share", format!("cannot share the devices on {}: {error}", settings.listen))
+        }
     }
 }
 
 async fn feed_watchdog(handle: Arc<Handle>) {
     let Some(timeout) = sd_notify::watchdog_enabled() else { return };
     loop {
-        if handle.stall().is_none() {
+        if handle.note_stall().is_none() {
             sd_notify::notify(&[NotifyState::Watchdog]).ok();
         }
         tokio::time::sleep(timeout / 4).await;

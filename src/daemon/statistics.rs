@@ -72,8 +72,8 @@ impl Engine {
             load.pct = (1000.0 * busy.div_duration_f64(elapsed)).round().min(1000.0) / 10.0;
         }
         let of_control = self.controller.as_mut().map(|controller| {
-            let recent_gap = std::mem::take(&mut controller.gaps.recent);
-            let gap = controller.gaps.current(now.mono).map(|gap| gap.max(recent_gap));
+            let recent_gap = std::mem::take(&mut controller.feeder.gaps.recent);
+            let gap = controller.feeder.gaps.current(now.mono).map(|gap| gap.max(recent_gap));
             [
                 ("feed_gap_s", gap.map(|gap| millis(gap).round() / 1000.0)),
                 ("missed_cycles", Some(controller.missed_cycles as f64)),

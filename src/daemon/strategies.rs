@@ -4,7 +4,7 @@ use crate::common::source::Mistake;
 use crate::config::Config;
 use crate::config::control::StrategyConfig;
 use crate::control::{Slot, serves};
-use crate::plugin::{Host, Mode, Need};
+use crate::plugin::{Host, LoadError, Mode, Need};
 use crate::profile::{CommandKind, FeedKind};
 
 pub struct Loaded {
@@ -12,33 +12,50 @@ pub struct Loaded {
     pub needs: Vec<Need>,
 }
 
+#[derive(Debug, thiserror::Error)]
+pub enum LoadFailure {
+    #[error(transparent)]
+    Mistake(#[from] Mistake),
+    /// The box was short of something, so another try may work.
+    #[error("{0}")]
+    Passing(LoadError),
+}
+
 pub fn configured(config: &Config) -> &[StrategyConfig] {
     config.control.as_ref().map_or(&[], |control| &control.strategy)
 }
 
-pub fn load(config: &Config, host: &Host, index: usize, mode: Mode) -> Result<Loaded, Mistake> {
+pub fn load(config: &Config, host: &Host, index: usize, mode: Mode) -> Result<Loaded, LoadFailure> {
     let strategy = &configured(config)[index];
-    let plugin = host.load(strategy, mode).map_err(|error| error.mistake(&config.source, index))?;
+    let plugin = match host.load(strategy, mode) {
+        Ok(plugin) => plugin,
+        Err(error) if error.may_pass => return Err(LoadFailure::Passing(error)),
+        Err(error) => return Err(error.mistake(&config.source, index).into()),
+    };
     let needs = plugin.needs().to_vec();
     if let Some((cause, help)) =
         needs.iter().filter(|_| !strategy.shadow).find_map(|need| lack(config, *need))
     {
         let cause = format!("{} {cause}", strategy.name());
-        return Err(config.source.mistake(
-            &["control", "strategy", &index.to_string(), "plugin"],
-            &cause,
-            help,
-        ));
+        return Err(config
+            .source
+            .mistake(&["control", "strategy", &index.to_string(), "plugin"], &cause, help)
+            .into());
     }
     Ok(Loaded { slot: Slot::new(Box::new(plugin), strategy.shadow), needs })
 }
 
-pub fn load_all(config: &Config, host: &Host, mode: Mode) -> Result<Vec<Loaded>, Mistake> {
-    let loaded: Vec<_> = (0..configured(config).len())
-        .map(|index| load(config, host, index, mode))
-        .collect::<Result<_, _>>()?;
-    check_meter_feed(config, loaded.iter().map(|loaded| &loaded.needs[..]))?;
-    Ok(loaded)
+/// Finds what would keep the daemon from loading them.
+pub fn check(config: &Config, host: &Host) -> anyhow::Result<()> {
+    let mut needs = Vec::new();
+    for index in 0..configured(config).len() {
+        match load(config, host, index, Mode::Replay) {
+            Ok(loaded) => needs.push(loaded.needs),
+            Err(LoadFailure::Mistake(mistake)) => return Err(mistake.into()),
+            Err(passing) => return Err(passing.into()),
+        }
+    }
+    Ok(check_meter_feed(config, needs.iter().map(Vec::as_slice))?)
 }
 
 /// `needs` are those of the configured strategies, in order.
@@ -47,11 +64,10 @@ pub fn check_meter_feed<'a>(
     needs: impl Iterator<Item = &'a [Need]>,
 ) -> Result<(), Mistake> {
     let (Some(control), wiring) = (&config.control, &config.wiring) else { return Ok(()) };
-    let has_meter = wiring.grid_pushed || wiring.grid.iter().any(|id| Some(*id) != wiring.inverter);
     let is_virtual = needs
         .zip(configured(config))
         .any(|(needs, strategy)| !strategy.shadow && needs.contains(&Need::MeterFeed));
-    if control.feed_meter && wiring.inverter.is_some() && !has_meter && !is_virtual {
+    if control.feed_meter && wiring.inverter.is_some() && !wiring.has_meter() && !is_virtual {
         let cause = "there is no meter to feed the inverter from: its own only mirrors the feed";
         return Err(config.source.mistake(
             &["control", "feed_meter"],

@@ -33,7 +33,7 @@ fn a_panic_in_the_cycle_gives_the_owners_mode_back() {
             ..Proposal::default()
         }
     });
-    daemon.engine.controller.as_mut().unwrap().reconfigure(vec![panicking], None);
+    daemon.engine.controller.as_mut().unwrap().reconfigure(vec![panicking], None, Instant::now());
     assert!(daemon.run().unwrap_err().to_string().contains("the owner's settings are back"));
     let mut world = line.world();
     assert_eq!((world.get(INVERTER, 50000), world.get(INVERTER, 50207)), (Some(0x0102), Some(0)));

@@ -124,7 +124,7 @@ impl Keeper {
         if let Some(salvage) = &mut self.salvage {
             if !salvage.step(store)? {
                 let text = salvage.finish(&shared.folder)?;
-                shared.alarms.repaired.note(text);
+                shared.alarms.repaired.raise(text);
                 self.salvage = Salvage::resume(&shared.folder)?;
                 shared.set_incomplete(self.salvage.is_some());
             }
@@ -170,7 +170,7 @@ impl Keeper {
             if salvage::set_aside(&shared.folder).is_ok() {
                 self.repairs.push(Instant::now());
                 fs::remove_file(shared.folder.join(DAMAGE_MARK)).ok();
-                shared.alarms.damage.note(format!(
+                shared.alarms.damage.raise(format!(
                     "{} is damaged ({error}); it is set aside, and what can be read is kept",
                     file.display()
                 ));
@@ -194,7 +194,7 @@ impl Keeper {
                 synced = synced.and_then(|()| sync_folder_of(&path));
             }
             if let Some(error) = synced.err().filter(|error| error.kind() != ErrorKind::NotFound) {
-                self.shared.alarms.damage.note(format!("cannot sync {}: {error}", path.display()));
+                self.shared.alarms.damage.raise(format!("cannot sync {}: {error}", path.display()));
             }
         }
     }

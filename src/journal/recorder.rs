@@ -3,13 +3,14 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{self, Receiver, SyncSender, TrySendError};
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::thread::Thread;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use crate::common::clock::Stamp;
 use crate::common::lock;
-use crate::common::point::{Event, Level, Point};
+use crate::common::point::{Event, Point};
+use crate::common::problem::{Kind, Problem, Problems};
 
 /// About 8 MB, which only a disk that hangs will ever fill.
 pub const MAX_QUEUED_VALUES: usize = 200_000;
@@ -25,6 +26,7 @@ struct Queue {
 
 pub(super) struct Inbox {
     queue: Mutex<Queue>,
+    problems: Mutex<Problems>,
     /// `None` ends the thread that logs.
     log: SyncSender<Option<Event>>,
     pub writer: OnceLock<Thread>,
@@ -41,6 +43,7 @@ impl Recorder {
         let (log, events) = mpsc::sync_channel(MAX_UNLOGGED_EVENTS);
         let inbox = Inbox {
             queue: Mutex::default(),
+            problems: Mutex::default(),
             log,
             writer: OnceLock::new(),
             dropped_values: AtomicU64::new(0),
@@ -73,6 +76,22 @@ impl Recorder {
         }
     }
 
+    /// Puts a problem in the list, and stores the event that announces it.
+    pub fn raise(&self, problem: Problem) {
+        let event = self.problems().raise(problem, Stamp::now());
+        event.into_iter().for_each(|event| self.event(event));
+    }
+
+    pub fn clear(&self, kind: Kind, source: &str, good_news: &str) {
+        let event = self.problems().clear(kind, source, good_news);
+        event.into_iter().for_each(|event| self.event(event));
+    }
+
+    /// The control thread takes this lock too, so hold it only to look.
+    pub fn problems(&self) -> MutexGuard<'_, Problems> {
+        lock(&self.0.problems)
+    }
+
     /// Whether the wall clock can be believed.
     pub fn clock_is_set(&self) -> bool {
         self.0.clock_is_set.load(Relaxed)
@@ -87,59 +106,27 @@ impl Recorder {
     }
 }
 
-/// A problem that the status shows and an event announces. However often it comes and goes, it
-/// is announced at most once in ten minutes.
+/// One part's handle on one of its problems.
 pub struct Alarm {
     recorder: Recorder,
-    kind: &'static str,
+    kind: Kind,
     source: String,
-    state: Mutex<AlarmState>,
-}
-
-#[derive(Default)]
-struct AlarmState {
-    text: Option<String>,
-    expires: Option<Instant>,
-    quiet_until: Option<Instant>,
-    is_announced: bool,
 }
 
 impl Alarm {
-    pub fn new(recorder: &Recorder, kind: &'static str, source: &str) -> Self {
-        let (recorder, source) = (recorder.clone(), source.to_owned());
-        Self { recorder, kind, source, state: Mutex::default() }
+    pub fn new(recorder: &Recorder, kind: Kind, source: &str) -> Self {
+        Self { recorder: recorder.clone(), kind, source: source.to_owned() }
     }
 
-    /// For a state, which lasts until [`Self::clear`].
     pub fn raise(&self, text: String) {
-        self.set(text, None);
-    }
-
-    /// For something that has happened, which is shown for a day.
-    pub fn note(&self, text: String) {
-        self.set(text, Some(Instant::now() + Duration::from_hours(24)));
-    }
-
-    fn set(&self, text: String, expires: Option<Instant>) {
-        let (mut state, now) = (lock(&self.state), Instant::now());
-        let is_news = expires.is_some() || !state.is_announced;
-        if is_news && state.quiet_until.is_none_or(|until| now >= until) {
-            self.recorder.event(Event::new(self.kind, Level::Error, &self.source, text.clone()));
-            (state.quiet_until, state.is_announced) = (Some(now + Duration::from_mins(10)), true);
-        }
-        (state.text, state.expires) = (Some(text), expires);
+        self.recorder.raise(Problem::new(self.kind, &self.source, text));
     }
 
     pub fn clear(&self, good_news: &str) {
-        let mut state = lock(&self.state);
-        state.text = None;
-        if std::mem::take(&mut state.is_announced) {
-            self.recorder.event(Event::new(self.kind, Level::Info, &self.source, good_news));
-        }
+        self.recorder.clear(self.kind, &self.source, good_news);
     }
 
     pub fn text(&self) -> Option<String> {
-        let state = lock(&self.state);
-        state.text.clone().filter(|_| state.expires.is_none_or(|at| Instant::now() < at))
+        self.recorder.problems().text(self.kind, &self.source, Instant::now())
     }
 }

@@ -58,7 +58,7 @@ fn remove(shared: &Shared, store: &Store, tier: Tier, batch: &Range<Position>) -
         let losers = shared.change_ledger(|ledger| ledger.write_off(batch));
         if !losers.is_empty() {
             let losers = losers.join(", ");
-            shared.alarms.loss.note(format!(
+            shared.alarms.loss.raise(format!(
                 "the journal is full, so the oldest readings not yet delivered to {losers} were \
                  removed; mend the output, or raise `max_size` and free some disk"
             ));

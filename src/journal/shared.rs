@@ -14,7 +14,7 @@ use super::host::Host;
 use super::ledger::{self, Ledger};
 use super::tail::{self, Tail};
 use super::{Alarm, Position, Recorder};
-use crate::common::lock;
+use crate::common::{lock, problem};
 use crate::config::journal::JournalConfig;
 use crate::status::JournalStatus;
 
@@ -59,12 +59,12 @@ impl Shared {
     ) -> Self {
         let alarm = |kind| Alarm::new(&recorder, kind, "journal");
         let alarms = Alarms {
-            tail: alarm("journal"),
-            database: alarm("journal"),
-            clock: alarm("clock"),
-            damage: alarm("journal"),
-            repaired: alarm("journal"),
-            loss: alarm("data_lost"),
+            tail: alarm(problem::JOURNAL_DISK),
+            database: alarm(problem::JOURNAL_DATABASE),
+            clock: alarm(problem::CLOCK),
+            damage: alarm(problem::JOURNAL_DAMAGED),
+            repaired: alarm(problem::JOURNAL_REPAIRED),
+            loss: alarm(problem::DATA_LOST),
         };
         Self {
             ledger: Mutex::new(Ledger::load(&folder)),
@@ -110,7 +110,7 @@ impl Shared {
         let in_all = self.lost_values.fetch_add(values, SeqCst) + values;
         self.alarms
             .loss
-            .note(format!("{values} values were lost, {in_all} since the start: {why}"));
+            .raise(format!("{values} values were lost, {in_all} since the start: {why}"));
     }
 
     pub fn change_ledger<T>(&self, change: impl FnOnce(&mut Ledger) -> T) -> T {

@@ -90,7 +90,7 @@ pub fn recover(shared: &Shared) -> Result<Leftovers> {
         shared
             .alarms
             .damage
-            .note(format!("{name} is missing or damaged to nothing; starting anew"));
+            .raise(format!("{name} is missing or damaged to nothing; starting anew"));
     }
     Ok(left)
 }
@@ -98,7 +98,7 @@ pub fn recover(shared: &Shared) -> Result<Leftovers> {
 fn set_aside(shared: &Shared, start: Position) {
     let (path, copy) = (tail::path(&shared.folder, start), shared.folder.join("damaged-tail"));
     fs::copy(&path, &copy).ok();
-    shared.alarms.damage.note(format!(
+    shared.alarms.damage.raise(format!(
         "{} is cut short or damaged, as after a power cut; the readings before the damage are \
          kept, and the file is set aside as {}",
         path.display(),

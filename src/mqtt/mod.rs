@@ -21,6 +21,7 @@ use tokio::sync::watch;
 
 use self::preset::Preset;
 use self::topics::Topics;
+use crate::common::problem;
 use crate::common::source::Mistake;
 use crate::config::mqtt::MqttConfig;
 use crate::config::{Config, DeviceConfig};
@@ -67,8 +68,8 @@ pub fn start(
         topics,
         daemon,
         preset: RefCell::new(Preset::load(&config.data_dir)),
-        outage: Alarm::new(&recorder, "mqtt", "mqtt"),
-        refusal: Alarm::new(&recorder, "mqtt_refused", "mqtt"),
+        outage: Alarm::new(&recorder, problem::MQTT, "mqtt"),
+        refusal: Alarm::new(&recorder, problem::MQTT_REFUSED, "mqtt"),
     };
     let (stop, stopped) = watch::channel(false);
     let work = move || {

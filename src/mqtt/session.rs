@@ -148,7 +148,7 @@ impl Session<'_> {
             Ok(()) => {}
             Err(error) => {
                 let (topic, error) = (printable(&topic, 300), printable(&error, 400));
-                refusal.note(format!("{topic}: {error}"));
+                refusal.raise(format!("{topic}: {error}"));
                 let answer = json!({ "topic": topic, "error": error }).to_string();
                 // Waiting for room here would stop the very loop that makes room.
                 let once = PublishOptions::at_most_once();

@@ -5,7 +5,7 @@ use serde_json::{Value as Json, json};
 use super::Bridge;
 use crate::common::point::Value;
 use crate::common::printable;
-use crate::status::{ControlStatus, SignalStatus, Status};
+use crate::status::{ControlStatus, ProblemStatus, SignalStatus, Status};
 
 /// The longest state that Home Assistant takes.
 const MAX_TEXT_CHARS: usize = 255;
@@ -32,25 +32,11 @@ fn site(status: &Status) -> Json {
     for (name, measured) in &status.signals {
         json[name] = json!(measured.value);
     }
-    json["problems"] = problems(status).take(MAX_PROBLEMS).map(|line| text(&line)).collect();
+    let line = |problem: &ProblemStatus| text(&format!("{}: {}", problem.source, problem.text));
+    let problems = || status.problems.iter().take(MAX_PROBLEMS);
+    json["problems"] = problems().map(line).collect();
+    json["problem_keys"] = problems().map(|problem| problem.key.clone()).collect();
     json
-}
-
-/// What the owner should look into.
-fn problems(status: &Status) -> impl Iterator<Item = String> {
-    let about = |source: &str, what: &str| format!("{source}: {what}");
-    let is_stuck =
-        |control: &&ControlStatus| matches!(&*control.state, "fail_safe" | "blocked" | "yielded");
-    let control = status.control.iter().filter(is_stuck).map(move |c| about("control", &c.reason));
-    let devices = status.devices.iter().flat_map(move |device| {
-        let silence = (!device.online).then(|| device.problem.as_deref().unwrap_or("offline"));
-        let faults = device.faults.iter().map(String::as_str);
-        silence.into_iter().chain(faults).map(move |what| about(&device.name, what))
-    });
-    let journal = status.journal.problem.iter().map(move |what| about("journal", what));
-    let outputs = status.outputs.iter();
-    let outputs = outputs.filter_map(move |out| Some(about(&out.name, out.problem.as_ref()?)));
-    status.stalled.clone().into_iter().chain(control).chain(devices).chain(journal).chain(outputs)
 }
 
 fn control(bridge: &Bridge, status: &Status, reported: &ControlStatus) -> Json {
@@ -66,6 +52,7 @@ fn control(bridge: &Bridge, status: &Status, reported: &ControlStatus) -> Json {
     let mut json = json!({
         "state": control.state,
         "reason": text(&control.reason),
+        "inverter_state": control.inverter_state,
         "decided_by": control.decided_by,
         "limited_by": control.limited_by,
         "mode": control.mode,

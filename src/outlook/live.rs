@@ -41,7 +41,7 @@ pub struct Outlooks {
 }
 
 impl Outlooks {
-    /// Finds the mistakes that [`Self::start`] would, such as in the price file.
+    /// Finds the mistakes that [`Self::start`] would, and those in the price file.
     pub fn check(config: &Config) -> Result<(), Mistake> {
         Tariff::load(config).and(Weather::new(&config.forecast)).map(drop)
     }

@@ -21,16 +21,22 @@ pub struct Tariff {
 impl Tariff {
     /// Reads the price file, or a market's cache. `None` without `[prices]`.
     pub fn load(site: &Config) -> Result<Option<Self>, Mistake> {
-        let Some(config) = site.prices.clone() else { return Ok(None) };
-        let calendar = Calendar(site.timezone);
-        let bare = match &config.file {
-            Some(file) => read_file(file, calendar)?,
-            None if config.is_market() => {
-                feed::Cache::new(&site.data_dir, &market::Market::new(&config)).load().1
-            }
-            None => Vec::new(),
+        let Some(mut tariff) = Self::without_file(site) else { return Ok(None) };
+        if let Some(file) = &tariff.config.file {
+            tariff.bare = read_file(file, tariff.calendar)?;
+        }
+        Ok(Some(tariff))
+    }
+
+    /// For the daemon, which starts whatever state the price file is in, and reads it later.
+    pub(super) fn without_file(site: &Config) -> Option<Self> {
+        let config = site.prices.clone()?;
+        let bare = if config.is_market() {
+            feed::Cache::new(&site.data_dir, &market::Market::new(&config)).load().1
+        } else {
+            Vec::new()
         };
-        Ok(Some(Self { config, calendar, bare }))
+        Some(Self { config, calendar: Calendar(site.timezone), bare })
     }
 
     /// Whether its prices stand in the site file, so that all of the future's are known.

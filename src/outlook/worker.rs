@@ -17,7 +17,7 @@ use super::weather::{PvSlot, Weather, mean_w};
 use super::{DAY_S, HORIZON_S, HOUR_S, estimate, from_now_on, recorded};
 use crate::common::clock::Stamp;
 use crate::common::lock;
-use crate::common::point::{Event, Level};
+use crate::common::problem::{self, Problem};
 use crate::config::Config;
 use crate::journal::{Alarm, Reader, Recorder, lower_priority};
 use crate::plugin::{ForecastSlot, Outlook, PriceSlot};
@@ -33,8 +33,8 @@ pub struct Worker {
     calendar: Calendar,
     data_dir: PathBuf,
     tariff: RefCell<Option<Tariff>>,
-    /// When the price file that was last read had been changed.
-    file_changed: Cell<Option<SystemTime>>,
+    /// When the price file had been changed, if it was there, at the last try to read it.
+    file_changed: Cell<Option<Option<SystemTime>>>,
     weather: Option<Weather>,
     weather_pv: RefCell<Vec<PvSlot>>,
     /// The past, and the hour in which it was read.
@@ -56,15 +56,15 @@ impl Worker {
             reader: Reader::open(&config.data_dir)?,
             calendar: Calendar(config.timezone),
             data_dir: config.data_dir.clone(),
-            tariff: Tariff::load(config)?.into(),
+            tariff: Tariff::without_file(config).into(),
             file_changed: Cell::default(),
             weather: Weather::new(&config.forecast)?,
             weather_pv: RefCell::default(),
             history: RefCell::default(),
-            price_source: Alarm::new(&recorder, "price_source", "prices"),
-            stale_prices: Alarm::new(&recorder, "prices_stale", "prices"),
-            weather_source: Alarm::new(&recorder, "forecast_source", "forecast"),
-            unreadable_history: Alarm::new(&recorder, "forecast_source", "forecast"),
+            price_source: Alarm::new(&recorder, problem::PRICE_SOURCE, "prices"),
+            stale_prices: Alarm::new(&recorder, problem::PRICES_STALE, "prices"),
+            weather_source: Alarm::new(&recorder, problem::WEATHER_SOURCE, "forecast"),
+            unreadable_history: Alarm::new(&recorder, problem::FORECAST_HISTORY, "forecast"),
             recorder,
         })
     }
@@ -82,7 +82,7 @@ impl Worker {
         if let Err(error) = started {
             let text =
                 format!("cannot start a thread, so there are no prices or forecasts: {error}");
-            recorder.event(Event::new("price_source", Level::Error, "prices", text));
+            recorder.raise(Problem::new(problem::PRICE_SOURCE, "prices", text));
         }
     }
 
@@ -181,12 +181,14 @@ impl Worker {
         }
     }
 
-    /// Whether there are new prices. A broken file leaves the old ones.
+    /// Whether there are new prices. A broken file leaves the old ones, and is tried each time.
     fn reread_price_file(&self) -> bool {
         let file = self.tariff.borrow().as_ref().and_then(|tariff| tariff.config.file.clone());
         let Some(file) = file else { return false };
         let changed = std::fs::metadata(&file).and_then(|file| file.modified()).ok();
-        if self.file_changed.replace(changed) == changed {
+        if self.file_changed.replace(Some(changed)) == Some(changed)
+            && self.price_source.text().is_none()
+        {
             return false;
         }
         let read = tariff::read_file(&file, self.calendar).map(|bare| self.set_bare_prices(bare));

@@ -139,14 +139,14 @@ impl Delivery {
         let Refusals { values, why, lines } = refusals;
         if !lines.is_empty() && self.keep_aside(lines).is_ok() {
             let file = self.set_aside.display();
-            loss.note(format!("{values} values were refused and set aside in {file}: {why}"));
+            loss.raise(format!("{values} values were refused and set aside in {file}: {why}"));
         } else if *values > 0 {
-            loss.note(format!("about {values} values were refused: {why}"));
+            loss.raise(format!("about {values} values were refused: {why}"));
         } else if parcel.unwritable_values > 0 {
             let values = parcel.unwritable_values;
-            loss.note(format!("{values} values have a backslash or line break in a name"));
+            loss.raise(format!("{values} values have a backslash or line break in a name"));
         } else if missing_values > 0 {
-            loss.note(format!("{missing_values} values left the journal before their delivery"));
+            loss.raise(format!("{missing_values} values left the journal before their delivery"));
         }
     }
 

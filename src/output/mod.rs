@@ -25,6 +25,7 @@ pub use self::line::write_line;
 use self::parcel::Courier;
 use self::policy::{Verdict, judge};
 use crate::common::lock;
+use crate::common::problem;
 use crate::common::source::Mistake;
 use crate::config::Config;
 use crate::config::influx::InfluxConfig;
@@ -66,8 +67,8 @@ fn start_named(
     for ((name, client), feed) in configs.keys().zip(clients).zip(feeds) {
         let alarm = |kind| Alarm::new(&journal.recorder(), kind, &format!("influx.{name}"));
         let health = Arc::new(Health {
-            connection: alarm("output"),
-            loss: alarm("data_lost"),
+            connection: alarm(problem::OUTPUT),
+            loss: alarm(problem::DATA_LOST),
             last_round: Mutex::default(),
         });
         let delivery = Delivery {

@@ -20,10 +20,22 @@ const COMPILED: u8 = 0;
 const REFUSED: u8 = 1;
 const MAX_COMPILE_CPU_S: u64 = 1800;
 
+#[derive(Debug, thiserror::Error)]
+pub enum CompileError {
+    /// The file is at fault.
+    #[error("{0}")]
+    Refused(String),
+    #[error("the compiler was ended by signal {0}; is memory short?")]
+    Killed(i32),
+    #[error("its code cannot be loaded: {0}")]
+    NotLoaded(String),
+}
+
 pub fn engine() -> Result<Engine, String> {
     let mut config = Config::new();
     config
         .consume_fuel(true)
+        .epoch_interruption(true)
         .relaxed_simd_deterministic(true)
         .wasm_backtrace_max_frames(None)
         .generate_address_map(false)
@@ -36,14 +48,19 @@ pub fn engine() -> Result<Engine, String> {
     Engine::new(&config).map_err(|error| format!("cannot run WebAssembly here: {error:#}"))
 }
 
-pub fn component(engine: &Engine, cache: Option<&Cache>, wasm: &[u8]) -> Result<Component, String> {
+pub fn component(
+    engine: &Engine,
+    cache: Option<&Cache>,
+    wasm: &[u8],
+) -> Result<Component, CompileError> {
     let entry = cache.map(|cache| cache.entry(engine, wasm));
     let cached = entry.as_ref().and_then(|entry| entry.read());
     if let Some(Ok(component)) = cached.map(|code| deserialize(engine, &code)) {
         return Ok(component);
     }
-    let code = in_child(wasm).unwrap_or_else(|| precompile(engine, wasm))?;
-    let component = deserialize(engine, &code)?;
+    let code = in_child(wasm)
+        .unwrap_or_else(|| precompile(engine, wasm).map_err(CompileError::Refused))?;
+    let component = deserialize(engine, &code).map_err(CompileError::NotLoaded)?;
     if let Some(entry) = entry {
         entry.write(&code);
     }
@@ -63,17 +80,17 @@ fn precompile(engine: &Engine, wasm: &[u8]) -> Result<Vec<u8>, String> {
 }
 
 /// `None` if no child could do the work.
-fn in_child(wasm: &[u8]) -> Option<Result<Vec<u8>, String>> {
+fn in_child(wasm: &[u8]) -> Option<Result<Vec<u8>, CompileError>> {
     if cfg!(test) {
         return None;
     }
     let Output { status, mut stdout, .. } = run_child(wasm).ok()?;
     if let Some(signal) = status.signal() {
-        return Some(Err(format!("the compiler was ended by signal {signal}; is memory short?")));
+        return Some(Err(CompileError::Killed(signal)));
     }
     match stdout.first().filter(|_| status.success())? {
         &COMPILED => Some(Ok(stdout.split_off(1))),
-        _ => Some(Err(String::from_utf8_lossy(&stdout[1..]).into_owned())),
+        _ => Some(Err(CompileError::Refused(String::from_utf8_lossy(&stdout[1..]).into_owned()))),
     }
 }
 
@@ -98,6 +115,9 @@ pub fn serve_compile() -> io::Result<()> {
     let cpu_s = Some(MAX_COMPILE_CPU_S);
     let _ = setrlimit(Resource::Cpu, Rlimit { current: cpu_s, maximum: cpu_s });
     let _ = setpriority_process(None, 5);
+    // The daemon may stop while it compiles.
+    #[cfg(target_os = "linux")]
+    let _ = rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::KILL));
     let mut wasm = Vec::new();
     io::stdin().read_to_end(&mut wasm)?;
     // Were a panic to end the child, the daemon would try the same file itself.

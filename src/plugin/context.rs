@@ -4,6 +4,7 @@
 //! surely as any other. Nothing here waits.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use chrono::DateTime;
 use wasmtime::{ResourceLimiter, Result, Trap, bail, ensure};
@@ -11,11 +12,13 @@ use wasmtime::{ResourceLimiter, Result, Trap, bail, ensure};
 use super::log::{Log, MAX_LINE_CHARS};
 use super::sandbox::Budget;
 use super::state::{MAX_STATE_BYTES, State};
-use super::{Inputs, convert, wit};
+use super::{Deadline, Inputs, StrategyFailure, convert, wit};
 use crate::common::printable;
 
 const FUEL_A_CALL: usize = 500;
 const FUEL_A_SLOT: usize = 200;
+/// So that a strategy is not blamed for a moment in which the box did not run it.
+const GRACE: Duration = Duration::from_millis(4);
 const MAX_TABLE_ELEMENTS: usize = 100_000;
 
 /// A plan as the plugin gave it, within bounds.
@@ -44,6 +47,9 @@ pub struct Call {
     /// Counts only if the call succeeds.
     pub saved_state: Option<Vec<u8>>,
     pub last_error: Option<String>,
+    pub deadline: Option<Deadline>,
+    /// Set when the call is first seen to be overdue.
+    pub grace_ends: Option<Instant>,
 }
 
 impl Context {
@@ -56,6 +62,17 @@ impl Context {
         self.call.import_fuel += fuel as u64;
         if self.call.import_fuel > self.budget.fuel {
             return Err(Trap::OutOfFuel.into());
+        }
+        Ok(())
+    }
+
+    /// Ends a call that has passed its deadline.
+    pub fn check_time(&mut self) -> Result<()> {
+        let now = Instant::now();
+        if let Some(deadline) = self.call.deadline.filter(|deadline| now >= deadline.at)
+            && now >= *self.call.grace_ends.get_or_insert(now + GRACE)
+        {
+            return Err(StrategyFailure::TooSlow(deadline.span).into());
         }
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! What passes between the host and a strategy, free of any WebAssembly type.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use chrono::DateTime;
 use chrono_tz::Tz;
@@ -25,6 +25,22 @@ pub struct Inputs {
     pub applied: Option<Applied>,
     pub outlook: Arc<Outlook>,
     pub lookup: Arc<dyn Lookup>,
+    /// `None` where only fuel bounds a call, as in a backtest, which must repeat exactly.
+    pub deadline: Option<Deadline>,
+}
+
+/// When all of a cycle's strategies together must have answered.
+#[derive(Clone, Copy, Debug)]
+pub struct Deadline {
+    pub at: Instant,
+    /// The time that they were given.
+    pub span: Duration,
+}
+
+impl Deadline {
+    pub fn after(span: Duration) -> Self {
+        Self { at: Instant::now() + span, span }
+    }
 }
 
 /// Values that a strategy asks for by name. Stale or expired ones are `None`.
@@ -195,19 +211,32 @@ pub struct PlanSlot {
     pub action: String,
 }
 
-/// A trap, exhausted fuel or memory, or an error that the strategy reported itself.
+/// Why a strategy gave no proposal.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
-#[error("{0}")]
-pub struct StrategyFailure(pub String);
+pub enum StrategyFailure {
+    /// It said so itself, and runs on.
+    #[error("{0}")]
+    Reported(String),
+    /// A trap, or exhausted fuel or memory.
+    #[error("{0}")]
+    Crashed(String),
+    #[error("it was still running after the {} ms that the strategies have together", .0.as_millis())]
+    TooSlow(Duration),
+}
 
 /// A strategy as the control cycle sees it.
 pub trait Strategy: Send {
     fn name(&self) -> &str;
 
-    /// Returns within its fuel and never waits for a disk, a compiler or a planner.
+    /// Returns within its fuel and the deadline, and never waits for a disk, a compiler or a planner.
     fn decide(&mut self, inputs: &Inputs) -> Result<Proposal, StrategyFailure>;
 
     fn plan(&self) -> Option<Arc<Plan>> {
+        None
+    }
+
+    /// Why its plans fail, once more than one in a row has.
+    fn failing_plans(&self) -> Option<&str> {
         None
     }
 }

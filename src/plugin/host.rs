@@ -9,6 +9,7 @@ use std::sync::Arc;
 use wasmtime::Engine;
 
 use super::cache::Cache;
+use super::compile::CompileError;
 use super::running::Plugin;
 use super::sandbox::{Program, Sandbox};
 use super::state::{State, States};
@@ -41,16 +42,23 @@ pub struct LoadError {
     pub keys: Vec<String>,
     pub cause: String,
     pub help: String,
+    /// The box was short of something, so another try may work.
+    pub may_pass: bool,
 }
 
 impl LoadError {
     pub(super) fn of_plugin(cause: impl Into<String>) -> Self {
-        Self { keys: vec!["plugin".to_owned()], cause: cause.into(), help: String::new() }
+        Self {
+            keys: vec!["plugin".to_owned()],
+            cause: cause.into(),
+            help: String::new(),
+            may_pass: false,
+        }
     }
 
     pub(super) fn of_setting(name: &str, cause: &str, help: &str) -> Self {
         let keys = ["params"].into_iter().chain(name.split('.')).map(str::to_owned).collect();
-        Self { keys, cause: printable(cause, 300), help: printable(help, 500) }
+        Self { keys, cause: printable(cause, 300), help: printable(help, 500), may_pass: false }
     }
 
     /// Points at the line in the site file's `index`th `[[control.strategy]]`.
@@ -110,10 +118,14 @@ impl Host {
         let refuse = |cause: String| {
             LoadError::of_plugin(format!("{}: {}", config.plugin, printable(&cause, 600)))
         };
-        let component = compile::component(&self.engine, self.cache.as_ref(), &wasm);
-        let program =
-            component.and_then(|found| Program::link(&found, wasm.len())).map_err(refuse)?;
-        let manifest = Sandbox::describe(&program, config.name()).map_err(refuse)?;
+        let component = match compile::component(&self.engine, self.cache.as_ref(), &wasm) {
+            Ok(component) => component,
+            Err(CompileError::Refused(cause)) => return Err(refuse(cause)),
+            Err(error) => return Err(LoadError { may_pass: true, ..refuse(error.to_string()) }),
+        };
+        let program = Program::link(&component, wasm.len()).map_err(refuse)?;
+        let manifest = Sandbox::describe(&program, config.name())
+            .map_err(|failure| refuse(failure.to_string()))?;
         params::check_declaration(&manifest.parameters).map_err(refuse)?;
         Ok(Compiled { program, manifest })
     }

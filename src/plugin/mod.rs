@@ -17,6 +17,7 @@ mod planner;
 mod running;
 mod sandbox;
 mod state;
+mod ticker;
 mod vet;
 mod wasi;
 

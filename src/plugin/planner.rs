@@ -82,6 +82,10 @@ impl Planner {
         }
     }
 
+    pub fn keeps_failing(&self) -> bool {
+        self.pause > FIRST_RETRY
+    }
+
     fn is_due(&self, inputs: &Inputs) -> bool {
         let Some((at, outlook)) = &self.last else { return true };
         let waited = inputs.uptime.abs_diff(*at);
@@ -111,7 +115,7 @@ impl Planner {
 }
 
 fn attempt(sandbox: &mut Sandbox, inputs: &Inputs, current: &CurrentPlan) -> Outcome {
-    let plan = sandbox.make_plan(inputs, current);
+    let plan = sandbox.make_plan(inputs, current).map_err(|failure| failure.to_string());
     let plan = plan.and_then(|plan| plan.map(convert::bounded_plan).transpose());
     Outcome { plan, usage: sandbox.usage }
 }

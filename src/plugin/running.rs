@@ -34,8 +34,10 @@ impl Plugin {
         let setup = decider.start()?;
         let interval = setup.plan_interval_s.map(|seconds| Duration::from_secs(seconds.into()));
         let planner = interval.map(|interval| Planner::new(recipe, interval, mode)).transpose();
-        let planner = planner
-            .map_err(|error| LoadError::of_plugin(format!("cannot start its planner: {error}")))?;
+        let planner = planner.map_err(|error| LoadError {
+            may_pass: true,
+            ..LoadError::of_plugin(format!("cannot start its planner: {error}"))
+        })?;
         let needs = convert::needs(&setup.needs);
         Ok(Self { name: name.to_owned(), needs, decider, planner, unwarned })
     }
@@ -66,7 +68,7 @@ impl Strategy for Plugin {
             planner.tend(inputs);
             planner.current.clone()
         });
-        let answer = self.decider.decide(inputs, &plan).map_err(StrategyFailure)?;
+        let answer = self.decider.decide(inputs, &plan)?;
         let metrics = answer.metrics.len();
         let proposal = convert::proposal(answer);
         if proposal.metrics.len() < metrics
@@ -80,5 +82,9 @@ impl Strategy for Plugin {
 
     fn plan(&self) -> Option<Arc<Plan>> {
         self.planner.as_ref()?.shown.clone()
+    }
+
+    fn failing_plans(&self) -> Option<&str> {
+        self.plan_failure().filter(|_| self.planner.as_ref().is_some_and(Planner::keeps_failing))
     }
 }

@@ -1,17 +1,20 @@
 //! One instance of a plugin. Every call into it has a budget, and ends with a value or a failure.
 //!
-//! An instance that has trapped is never called again: the next call starts a fresh one.
+//! An instance that has trapped is never called again: the next call gets a fresh one. Starting
+//! that can take long, so where calls have a deadline it is done on another thread.
 
 use std::sync::Arc;
+use std::thread::{self, JoinHandle};
 
 use wasmtime::component::types::ComponentItem;
 use wasmtime::component::{Component, HasSelf, Linker};
-use wasmtime::{Store, Trap};
+use wasmtime::{Store, Trap, UpdateDeadline};
 
 use super::context::{Call, Context, CurrentPlan};
 use super::log::Log;
 use super::state::State;
-use super::{Inputs, LoadError, convert, wasi, wit};
+use super::ticker::Watch;
+use super::{Deadline, Inputs, LoadError, StrategyFailure, convert, wasi, wit};
 use crate::common::printable;
 
 #[derive(Clone, Copy)]
@@ -94,74 +97,131 @@ pub struct Recipe {
     pub log: Log,
 }
 
+impl Recipe {
+    fn start(&self, budget: Budget) -> Result<(Instance, wit::Setup), LoadError> {
+        let failed = |cause| LoadError::of_plugin(format!("the strategy failed to start: {cause}"));
+        let context = Context::new(budget, self.log.clone(), self.state.clone());
+        let mut instance = Instance::new(&self.program, context).map_err(failed)?;
+        let setup = instance
+            .call(Call::default(), |guest, store| guest.call_start(store, &self.settings))
+            .map_err(failed)?
+            .map_err(|objection| LoadError::of_setting(&objection.setting, &objection.cause, ""))?;
+        instance.commit_state();
+        Ok((instance, setup))
+    }
+}
+
 pub struct Sandbox {
     recipe: Recipe,
     budget: Budget,
-    instance: Option<Instance>,
+    life: Life,
     pub usage: Usage,
+}
+
+#[derive(Default)]
+enum Life {
+    #[default]
+    Unstarted,
+    Starting(JoinHandle<Result<(Instance, wit::Setup), LoadError>>),
+    Running(Instance),
 }
 
 impl Sandbox {
     /// Starts no instance yet.
     pub fn new(recipe: Recipe, budget: Budget) -> Self {
-        Self { recipe, budget, instance: None, usage: Usage::default() }
+        Self { recipe, budget, life: Life::Unstarted, usage: Usage::default() }
     }
 
-    pub fn describe(program: &Program, name: &str) -> Result<wit::Manifest, String> {
+    pub fn describe(program: &Program, name: &str) -> Result<wit::Manifest, StrategyFailure> {
         let context = Context::new(program.deciding, Log::new(name), State::default());
         let mut instance = Instance::new(program, context)?;
         instance.call(Call::default(), |guest, store| guest.call_describe(store))
     }
 
     pub fn start(&mut self) -> Result<wit::Setup, LoadError> {
-        let Recipe { program, settings, state, log } = &self.recipe;
-        let failed = |cause| LoadError::of_plugin(format!("the strategy failed to start: {cause}"));
-        let context = Context::new(self.budget, log.clone(), state.clone());
-        let mut instance = Instance::new(program, context).map_err(failed)?;
-        let setup = instance
-            .call(Call::default(), |guest, store| guest.call_start(store, settings))
-            .map_err(failed)?
-            .map_err(|objection| LoadError::of_setting(&objection.setting, &objection.cause, ""))?;
-        instance.commit_state();
-        self.instance = Some(instance);
+        let (instance, setup) = self.recipe.start(self.budget)?;
+        self.life = Life::Running(instance);
         Ok(setup)
     }
 
-    pub fn decide(&mut self, inputs: &Inputs, plan: &CurrentPlan) -> Result<wit::Proposal, String> {
-        self.run(inputs, plan, |guest, store, inputs| guest.call_decide(store, inputs))
+    pub fn decide(
+        &mut self,
+        inputs: &Inputs,
+        plan: &CurrentPlan,
+    ) -> Result<wit::Proposal, StrategyFailure> {
+        self.run(inputs, plan, inputs.deadline, |guest, store, given| {
+            guest.call_decide(store, given)
+        })
     }
 
     pub fn make_plan(
         &mut self,
         inputs: &Inputs,
         plan: &CurrentPlan,
-    ) -> Result<Option<wit::Plan>, String> {
-        self.run(inputs, plan, |guest, store, inputs| guest.call_make_plan(store, inputs))
+    ) -> Result<Option<wit::Plan>, StrategyFailure> {
+        self.run(inputs, plan, None, |guest, store, given| guest.call_make_plan(store, given))
     }
 
     fn run<T>(
         &mut self,
         inputs: &Inputs,
         plan: &CurrentPlan,
+        deadline: Option<Deadline>,
         export: impl FnOnce(&wit::Guest, &mut Store<Context>, wit::Inputs) -> Answer<T>,
-    ) -> Result<T, String> {
-        let mut instance = match self.instance.take() {
-            Some(instance) => instance,
-            None => {
-                self.start().map_err(|error| error.to_string())?;
-                return self.run(inputs, plan, export);
-            }
-        };
+    ) -> Result<T, StrategyFailure> {
+        let mut instance = self.take_instance(deadline.is_none())?;
         let given = convert::inputs(inputs, plan.serial);
-        let call = Call { inputs: Some(inputs.clone()), plan: plan.clone(), ..Call::default() };
+        let call =
+            Call { inputs: Some(inputs.clone()), plan: plan.clone(), deadline, ..Call::default() };
         let answer = instance.call(call, |guest, store| export(guest, store, given));
         self.usage = self.usage.max(instance.usage());
-        let answer = answer?;
+        let answer = match answer {
+            Ok(answer) => answer,
+            Err(failure) => {
+                if deadline.is_some() {
+                    self.start_aside(Some(instance));
+                }
+                return Err(failure);
+            }
+        };
         if answer.is_ok() {
             instance.commit_state();
         }
-        self.instance = Some(instance);
-        answer.map_err(|cause| printable(&cause, 300))
+        self.life = Life::Running(instance);
+        answer.map_err(|cause| StrategyFailure::Reported(printable(&cause, 300)))
+    }
+
+    fn take_instance(&mut self, may_wait: bool) -> Result<Instance, StrategyFailure> {
+        let not_ready = || StrategyFailure::Crashed("it is being started again".to_owned());
+        let started = match std::mem::take(&mut self.life) {
+            Life::Running(instance) => return Ok(instance),
+            Life::Unstarted if may_wait => self.recipe.start(self.budget),
+            Life::Unstarted => {
+                self.start_aside(None);
+                return Err(not_ready());
+            }
+            Life::Starting(thread) if may_wait || thread.is_finished() => {
+                thread.join().map_err(|_| not_ready())?
+            }
+            starting @ Life::Starting(_) => {
+                self.life = starting;
+                return Err(not_ready());
+            }
+        };
+        match started {
+            Ok((instance, _)) => Ok(instance),
+            Err(error) => Err(StrategyFailure::Crashed(error.to_string())),
+        }
+    }
+
+    /// Freeing a dead instance's memory takes time too, so that goes along.
+    fn start_aside(&mut self, dead: Option<Instance>) {
+        let (recipe, budget) = (self.recipe.clone(), self.budget);
+        let started = thread::Builder::new().name("restart".into()).spawn(move || {
+            drop(dead);
+            recipe.start(budget)
+        });
+        self.life = started.map_or(Life::Unstarted, Life::Starting);
     }
 }
 
@@ -174,10 +234,14 @@ struct Instance {
 }
 
 impl Instance {
-    fn new(program: &Program, context: Context) -> Result<Self, String> {
+    fn new(program: &Program, context: Context) -> Result<Self, StrategyFailure> {
         let budget = context.budget;
         let mut store = Store::new(program.linked.engine(), context);
         store.limiter(|context| context);
+        store.set_epoch_deadline(1);
+        store.epoch_deadline_callback(|mut store| {
+            store.data_mut().check_time().map(|()| UpdateDeadline::Continue(1))
+        });
         store.set_hostcall_fuel(budget.transfer_bytes);
         store.set_max_component_handles(MAX_HANDLES);
         let plugin =
@@ -189,8 +253,9 @@ impl Instance {
         &mut self,
         call: Call,
         export: impl FnOnce(&wit::Guest, &mut Store<Context>) -> wasmtime::Result<T>,
-    ) -> Result<T, String> {
+    ) -> Result<T, StrategyFailure> {
         let (store, guest) = (&mut self.store, self.plugin.wattloop_plugin_strategy());
+        let _watch = call.deadline.map(|deadline| Watch::start(store.engine(), deadline.at));
         store.data_mut().call = call;
         let answer = store.set_fuel(store.data().budget.fuel).and_then(|()| export(guest, store));
         // The lookup may be the daemon's, which it wants back unshared.
@@ -212,8 +277,11 @@ impl Instance {
     }
 }
 
-fn explain(error: &wasmtime::Error, context: &Context) -> String {
-    match (error.downcast_ref::<Trap>(), &context.call.last_error) {
+fn explain(error: &wasmtime::Error, context: &Context) -> StrategyFailure {
+    if let Some(failure) = error.downcast_ref::<StrategyFailure>() {
+        return failure.clone();
+    }
+    StrategyFailure::Crashed(match (error.downcast_ref::<Trap>(), &context.call.last_error) {
         (Some(Trap::OutOfFuel), _) => {
             format!("it ran out of fuel ({} million a call)", context.budget.fuel / 1_000_000)
         }
@@ -223,5 +291,5 @@ fn explain(error: &wasmtime::Error, context: &Context) -> String {
             format!("it trapped: {}", trap.to_string().trim_start_matches("wasm trap: "))
         }
         (None, _) => printable(&format!("{error:#}"), 300),
-    }
+    })
 }

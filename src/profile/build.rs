@@ -8,12 +8,13 @@ use std::time::Duration;
 use indexmap::IndexMap;
 use serde::Deserialize;
 
+use super::build_command;
 use super::build_signal::{Entry, Tables};
 use super::expr::{Expr, Lookup};
 use super::expr_parser::{self, Names, integer};
 use super::parts::Part;
 use super::schema::{File, Modbus};
-use super::vocabulary::{Assigned, Assignment, Check, Command, IdentityRules};
+use super::vocabulary::{Assigned, Assignment, Check, IdentityRules};
 use super::{Installation, Profile, Quantity, Signal, SignalId, Supply};
 use crate::common::point::Value;
 use crate::common::source::{Mistake, suggest};
@@ -53,13 +54,7 @@ pub fn build(name: &str, parts: &[Part], installation: &Installation) -> Result<
     let scope = Scope { signals: &signals, ..bare };
     let mut commands = IndexMap::new();
     for (kind, part, spec) in merged(parts, |file| &file.commands) {
-        let given = kind.given();
-        let scope = Scope { given: &given, ..scope };
-        let list = |key, lines| scope.assignments(part, ["commands", kind.key(), key], lines);
-        commands.insert(
-            *kind,
-            Command { mode: list("mode", &spec.mode)?, set: list("set", &spec.set)? },
-        );
+        commands.insert(*kind, build_command::build(*kind, part, spec, &scope)?);
     }
     let (mut feeds, mut feeds_needed_when) = (IndexMap::new(), Vec::new());
     for (kind, part, spec) in merged(parts, |file| &file.feeds) {
@@ -67,7 +62,7 @@ pub fn build(name: &str, parts: &[Part], installation: &Installation) -> Result<
             let wrong = |cause: String| part.mistake(&["feeds", kind.key(), "needed_when"], &cause);
             feeds_needed_when.push((*kind, expr_parser::parse(text, &scope).map_err(wrong)?));
         }
-        let scope = Scope { given: kind.given(), ..scope };
+        let scope = scope.with_given(kind.given());
         feeds.insert(*kind, scope.assignments(part, ["feeds", kind.key(), "set"], &spec.set)?);
     }
     Ok(Profile {
@@ -85,6 +80,7 @@ pub fn build(name: &str, parts: &[Part], installation: &Installation) -> Result<
         feeds,
         feeds_needed_when,
         option_names,
+        files: parts.iter().filter(|p| !p.is_built_in()).map(|p| p.source.clone()).collect(),
         signals,
         modbus,
     })
@@ -235,13 +231,18 @@ pub struct Scope<'a> {
     given: &'a [&'static str],
 }
 
-impl Scope<'_> {
+impl<'a> Scope<'a> {
+    /// With these values of the host's too.
+    pub fn with_given(&self, given: &'a [&'static str]) -> Self {
+        Self { given, ..*self }
+    }
+
     fn readable(&self, name: &str) -> Result<SignalId, String> {
         let id = super::find_signal(self.signals, name)?;
         self.signals[id].readable().then_some(id).ok_or(format!("`{name}` is write-only"))
     }
 
-    fn assignments(
+    pub fn assignments(
         &self,
         part: &Part,
         keys: [&str; 3],

@@ -63,6 +63,16 @@ impl Expr {
             Self::Call(_, args) => args.iter().flat_map(Self::signals).collect(),
         }
     }
+
+    /// The names of the host's values that it uses.
+    pub fn given(&self) -> Vec<&'static str> {
+        match self {
+            Self::Constant(_) | Self::Signal(_) => Vec::new(),
+            Self::Given(name) => vec![name],
+            Self::Lookup(_, key) => key.given(),
+            Self::Call(_, args) => args.iter().flat_map(Self::given).collect(),
+        }
+    }
 }
 
 impl Function {

@@ -2,8 +2,10 @@
 //! they take. A loaded profile has every name resolved, so nothing later can fail on one.
 
 mod build;
+mod build_command;
 mod build_signal;
 mod codec;
+mod command;
 mod expr;
 mod expr_parser;
 mod parts;
@@ -14,13 +16,12 @@ mod vocabulary;
 use indexmap::IndexMap;
 
 pub use codec::{Codec, DATETIME_FORMAT, Decoded, tidy};
+pub use command::{CommandTemplate, Confirmation, Role};
 pub use expr::{Expr, Given};
 pub use parts::{built_in_names, find};
 pub use schema::{Kind, Layout, Modbus, Rate, Table, Type, WriteStyle};
 pub use signal::{Origin, Signal, SignalId};
-pub use vocabulary::{
-    Assigned, Assignment, Check, Command, CommandKind, FeedKind, IdentityRules, Quantity,
-};
+pub use vocabulary::{Assigned, Assignment, Check, CommandKind, FeedKind, IdentityRules, Quantity};
 
 use crate::common::point::Value;
 use crate::common::source::{Mistake, Source, suggest};
@@ -35,10 +36,12 @@ pub struct Profile {
     pub signals: Vec<Signal>,
     pub layouts: Vec<Layout>,
     pub identity: IdentityRules,
-    pub commands: IndexMap<CommandKind, Command>,
+    pub commands: IndexMap<CommandKind, CommandTemplate>,
     pub feeds: IndexMap<FeedKind, Vec<Assignment>>,
     pub feeds_needed_when: Vec<(FeedKind, Expr)>,
     pub option_names: Vec<String>,
+    /// The files that it was read from, its own last. Built-in parts are left out.
+    pub files: Vec<Source>,
     supplies: Vec<Option<Supply>>,
 }
 
@@ -83,23 +86,28 @@ impl Profile {
 
     /// Whether its commands work by changing lasting settings, and not a mode with setpoints.
     pub fn commands_settings(&self) -> bool {
-        let sets_flash =
-            |command: &Command| command.set.iter().any(|set| self.signals[set.signal].persistent);
+        let sets_flash = |command: &CommandTemplate| {
+            command.set.iter().any(|set| self.signals[set.signal].persistent)
+        };
         self.commands.values().any(|command| command.mode.len() > 1 || sets_flash(command))
     }
 
-    /// The signals that its commands and feeds are worked out from.
+    /// The signals that its commands and feeds are worked out from, or confirmed by.
     pub fn formula_inputs(&self) -> Vec<SignalId> {
         let all = self
             .commands
             .values()
-            .flat_map(Command::assignments)
+            .flat_map(CommandTemplate::assignments)
             .chain(self.feeds.values().flatten());
         let formulas = all.filter_map(|assignment| match &assignment.value {
             Assigned::Number(formula) => Some(formula),
             Assigned::Text(_) => None,
         });
-        self.sources_of(formulas.flat_map(Expr::signals))
+        let confirmations = self.commands.values().filter_map(|command| match &command.confirm {
+            Confirmation::Holds(formula) => Some(formula),
+            Confirmation::ReadBack | Confirmation::Power => None,
+        });
+        self.sources_of(formulas.chain(confirmations).flat_map(Expr::signals))
     }
 
     /// The register signals that must be read to know the given ones.
@@ -132,6 +140,16 @@ impl Profile {
     pub fn exception(&self, code: u8) -> Option<&str> {
         let is_code = |key: &str| expr_parser::integer(key) == Some(code.into());
         self.modbus.exceptions.iter().find(|(key, _)| is_code(key)).map(|(_, text)| text.as_str())
+    }
+
+    /// Whether an exception means "busy, ask again".
+    pub fn is_busy(&self, code: u8) -> bool {
+        code == 6 && self.exception(code).is_none()
+    }
+
+    /// Whether an exception means "accepted, and it will take a while".
+    pub fn is_slow_yes(&self, code: u8) -> bool {
+        code == 5 && self.exception(code).is_none()
     }
 }
 

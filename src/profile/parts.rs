@@ -6,6 +6,7 @@ use super::schema::{File, Include};
 use crate::common::source::{Mistake, Source, suggest};
 
 const BUILT_IN: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/profiles.rs"));
+const BUILT_IN_MARK: &str = " (built in)";
 const MAX_PARTS: usize = 32;
 
 /// One file of a profile.
@@ -23,7 +24,7 @@ pub fn built_in_names() -> impl Iterator<Item = &'static str> {
 /// The text of a built-in name, or of a path from `folder`.
 pub fn find(name: &str, folder: &Path) -> Result<Source, String> {
     if let Some((_, text)) = BUILT_IN.iter().find(|(known, _)| *known == name) {
-        return Ok(Source { name: format!("{name} (built in)"), text: (*text).to_owned() });
+        return Ok(Source { name: format!("{name}{BUILT_IN_MARK}"), text: (*text).to_owned() });
     }
     let path = folder.join(name);
     if name.ends_with(".toml") || path.is_file() {
@@ -65,6 +66,10 @@ fn add(
 }
 
 impl Part {
+    pub fn is_built_in(&self) -> bool {
+        self.source.name.ends_with(BUILT_IN_MARK)
+    }
+
     pub fn moved(&self, address: u16, by: u32) -> Option<u16> {
         u16::try_from(i64::from(address) + i64::from(self.offset) + i64::from(by)).ok()
     }

@@ -233,8 +233,22 @@ pub struct CheckSpec {
 #[derive(Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct CommandSpec {
+    pub before: Vec<String>,
     pub mode: Vec<String>,
     pub set: Vec<String>,
+    pub trigger: Vec<String>,
+    pub whole: bool,
+    pub settle: Option<Span>,
+    pub confirm: Option<String>,
+    pub keep_alive: Option<KeepAliveSpec>,
+    pub release: Vec<String>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct KeepAliveSpec {
+    pub every: Span,
+    pub signals: Vec<String>,
 }
 
 #[derive(Debug, Deserialize)]

@@ -145,18 +145,6 @@ impl FeedKind {
 }
 
 #[derive(Clone, Debug)]
-pub struct Command {
-    pub mode: Vec<Assignment>,
-    pub set: Vec<Assignment>,
-}
-
-impl Command {
-    pub fn assignments(&self) -> impl Iterator<Item = &Assignment> {
-        self.mode.iter().chain(&self.set)
-    }
-}
-
-#[derive(Clone, Debug)]
 pub struct Assignment {
     pub signal: SignalId,
     pub value: Assigned,

@@ -1,10 +1,12 @@
 //! One device on the line: a model, and the faults that any device can be given.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
 
 use super::house::House;
 use super::models::{Model, View};
 use super::registers::Register;
+use crate::common::clock::micros;
 use crate::profile::Table;
 
 /// Any answer but the one that was asked for.
@@ -20,6 +22,7 @@ pub const ILLEGAL_FUNCTION: Refusal = Refusal::Exception(1);
 pub const ILLEGAL_ADDRESS: Refusal = Refusal::Exception(2);
 pub const ILLEGAL_VALUE: Refusal = Refusal::Exception(3);
 const DEVICE_FAILURE: Refusal = Refusal::Exception(4);
+const BUSY: Refusal = Refusal::Exception(6);
 
 pub struct Device {
     pub unit: u8,
@@ -31,6 +34,16 @@ pub struct Device {
     /// A read that touches an undocumented register is refused, rather than filled with 0.
     pub refuses_gaps: bool,
     pub refused_addresses: BTreeSet<u16>,
+    /// A read that touches one of these fails, while writing it works.
+    pub failing_reads: BTreeSet<u16>,
+    /// A write to one of these is acknowledged, wears flash, and changes nothing.
+    pub ignored_addresses: BTreeSet<u16>,
+    /// So many of the next requests are answered with "busy".
+    pub busy_requests: u32,
+    /// How long after its acknowledgement a write takes effect.
+    pub write_delay: Duration,
+    /// In order, each with its time and its first address.
+    delayed_writes: VecDeque<(i64, u16, Vec<u16>)>,
     /// Registers that read as these words, whatever the truth.
     pub pinned: BTreeMap<u16, u16>,
     /// Write requests that reached the device, taken or not.
@@ -50,6 +63,11 @@ impl Device {
             refuses_writes: false,
             refuses_gaps: false,
             refused_addresses: BTreeSet::new(),
+            failing_reads: BTreeSet::new(),
+            ignored_addresses: BTreeSet::new(),
+            busy_requests: 0,
+            write_delay: Duration::ZERO,
+            delayed_writes: VecDeque::new(),
             pinned: BTreeMap::new(),
             writes: 0,
             persistent_writes: BTreeMap::new(),
@@ -59,13 +77,16 @@ impl Device {
 
     /// A power cycle: what is not kept in flash is lost.
     pub fn restart(&mut self) {
+        self.delayed_writes.clear();
         self.model.restart();
     }
 
     /// Takes away every fault.
     pub fn mend(&mut self) {
         (self.silent, self.refuses_writes, self.refuses_gaps) = (false, false, false);
-        self.fault_bits = 0;
+        (self.fault_bits, self.busy_requests, self.write_delay) = (0, 0, Duration::ZERO);
+        self.failing_reads.clear();
+        self.ignored_addresses.clear();
         self.refused_addresses.clear();
         self.pinned.clear();
     }
@@ -81,16 +102,37 @@ impl Device {
         }
     }
 
+    fn attend(&mut self, function: u8) -> Result<(), Refusal> {
+        self.admit(function)?;
+        if self.busy_requests > 0 {
+            self.busy_requests -= 1;
+            return Err(BUSY);
+        }
+        Ok(())
+    }
+
+    /// Carries out the delayed writes whose time has come. It is too late to refuse one.
+    pub(super) fn commit(&mut self, house: &House) {
+        while let Some((_, first, words)) =
+            self.delayed_writes.pop_front_if(|(at, ..)| *at <= house.unix_us)
+        {
+            self.model.write(house, first, &words).ok();
+        }
+    }
+
     pub(super) fn read(
-        &self,
+        &mut self,
         house: &House,
         table: Table,
         first: u16,
         count: u16,
         words: &mut Vec<u16>,
     ) -> Result<(), Refusal> {
-        self.admit(if table == Table::Holding { 3 } else { 4 })?;
+        self.attend(if table == Table::Holding { 3 } else { 4 })?;
         let last = self.last_address(first, count.into())?;
+        if self.failing_reads.range(first..=last).next().is_some() {
+            return Err(DEVICE_FAILURE);
+        }
         let dialect = self.model.dialect();
         if dialect.even_addresses && (first | count) & 1 == 1 {
             return Err(ILLEGAL_ADDRESS);
@@ -113,13 +155,27 @@ impl Device {
         first: u16,
         words: &[u16],
     ) -> Result<(), Refusal> {
-        self.admit(function)?;
+        self.attend(function)?;
         self.writes += 1;
         let last = self.last_address(first, words.len())?;
         if self.refuses_writes {
             return Err(DEVICE_FAILURE);
         }
-        self.model.write(house, first, words)?;
+        // Each run of registers that are not ignored is stored by itself.
+        let addressed: Vec<_> = (first..=last).zip(words.iter().copied()).collect();
+        for run in addressed.split(|(address, _)| self.ignored_addresses.contains(address)) {
+            let Some((start, _)) = run.first().copied() else { continue };
+            let words: Vec<_> = run.iter().map(|(_, word)| *word).collect();
+            if self.write_delay.is_zero() && self.delayed_writes.is_empty() {
+                self.model.write(house, start, &words)?;
+            } else {
+                self.delayed_writes.push_back((
+                    house.unix_us + micros(self.write_delay),
+                    start,
+                    words,
+                ));
+            }
+        }
         for address in (first..=last).filter(|address| self.model.persistent(*address)) {
             *self.persistent_writes.entry(address).or_default() += 1;
         }

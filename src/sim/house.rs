@@ -162,7 +162,8 @@ impl House {
         self.unix_us as f64 / 1e6 + f64::from(self.utc_offset_s)
     }
 
-    pub(super) fn conditions(&self, span: Duration) -> Conditions {
+    /// What load and sun offer now, for a step of this length.
+    pub fn conditions(&self, span: Duration) -> Conditions {
         let time_s = self.local_s() + self.pattern_shift_s;
         let sun = self.pattern.sun(time_s);
         Conditions {

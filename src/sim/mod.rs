@@ -15,9 +15,11 @@ pub mod wire;
 mod world;
 
 pub use battery::Battery;
-#[cfg(test)]
-pub use device::Refusal;
-#[cfg(test)]
-pub use house::Energy;
 pub use house::House;
 pub use world::World;
+#[cfg(test)]
+pub use {
+    device::{Device, Refusal},
+    house::Energy,
+    models::Told,
+};

@@ -101,6 +101,9 @@ impl World {
         });
         let demand = demand.unwrap_or_else(|| unseen_inverter(&now, second_pv_w.is_some()));
         house.step(&now, &demand, second_pv_w.unwrap_or(0.0));
+        for device in devices {
+            device.commit(house);
+        }
     }
 
     pub fn read(
@@ -110,8 +113,8 @@ impl World {
         address: u16,
         count: u16,
     ) -> Result<&[u16], Refusal> {
-        let device = &self.devices[self.listener(unit, false).ok_or(Refusal::Silence)?];
-        device.read(&self.house, table, address, count, &mut self.reply)?;
+        let index = self.listener(unit, false).ok_or(Refusal::Silence)?;
+        self.devices[index].read(&self.house, table, address, count, &mut self.reply)?;
         Ok(&self.reply)
     }
 

@@ -76,6 +76,16 @@ impl Cadence {
         !self.inputs.is_empty() || !self.guards.is_empty()
     }
 
+    /// Every signal that control cannot do without.
+    pub fn needed(&self) -> Vec<SignalId> {
+        [&self.inputs[..], &self.guards].concat()
+    }
+
+    /// How long the device's values outlast its connection.
+    pub fn grace(&self) -> Duration {
+        if self.is_vital() { self.stale_after } else { Duration::ZERO }
+    }
+
     /// How a signal with this configured period is polled. `None`: the cycle reads it often enough.
     pub fn pace(&self, signal: SignalId, period: Duration) -> Option<Pace> {
         if self.inputs.contains(&signal) {

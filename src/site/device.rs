@@ -29,9 +29,12 @@ pub struct DeviceValues {
     pub serial: Option<String>,
     pub formula_inputs: Vec<SignalId>,
     rated_w: Option<f64>,
-    /// `None` until read in this connection.
+    /// `None` until read.
     slots: Vec<Option<Slot>>,
     max_ages: Vec<Duration>,
+    grace: Duration,
+    /// Set while the device is lost: when its values end.
+    expires: Option<Instant>,
     computed: Vec<SignalId>,
     counters: HashMap<SignalId, Counter>,
     /// The last value of each signal whose changes are events. It outlasts an outage.
@@ -77,6 +80,8 @@ impl DeviceValues {
             rated_w: device.rated_w,
             slots: vec![None; signals.len()],
             max_ages: (0..signals.len()).map(max_age).collect(),
+            grace: cadence.grace(),
+            expires: None,
             computed: (0..signals.len()).filter(|id| signals[*id].registers().is_none()).collect(),
             counters: HashMap::new(),
             watched: HashMap::new(),
@@ -88,12 +93,26 @@ impl DeviceValues {
         }
     }
 
-    pub fn forget(&mut self, is_silent: bool) {
-        self.slots.fill(None);
+    /// Control rides out a short loss on the last values.
+    pub fn lost(&mut self, is_silent: bool, now: Instant) {
+        self.expires.get_or_insert(now + self.grace);
         self.is_asleep = is_silent && self.zero_when_asleep && self.last_pv_w < DUSK_W;
     }
 
-    pub fn identified(&mut self, identity: &Identity) {
+    /// Whether the device is lost, and its last values have ended.
+    pub fn has_expired(&self, now: Instant) -> bool {
+        self.expires.is_some_and(|at| now >= at)
+    }
+
+    pub fn identified(&mut self, identity: &Identity, now: Instant) {
+        let has_expired = self.has_expired(now);
+        self.expires = None;
+        for (slot, max_age) in self.slots.iter_mut().zip(&self.max_ages) {
+            // What is read once holds for as long as the device is the same.
+            if identity.serial != self.serial || (has_expired && *max_age != Duration::MAX) {
+                *slot = None;
+            }
+        }
         if identity.serial.is_some() && identity.serial != self.serial {
             self.counters.clear();
             self.serial.clone_from(&identity.serial);
@@ -225,12 +244,16 @@ impl DeviceValues {
         names
     }
 
+    fn slot(&self, id: SignalId, now: Instant) -> Option<&Slot> {
+        self.slots[id].as_ref().filter(|_| !self.has_expired(now))
+    }
+
     pub fn age(&self, id: SignalId, now: Instant) -> Option<Duration> {
-        Some(now.saturating_duration_since(self.slots[id].as_ref()?.at))
+        Some(now.saturating_duration_since(self.slot(id, now)?.at))
     }
 
     pub fn value(&self, id: SignalId, now: Instant) -> Option<&Value> {
-        let slot = self.slots[id].as_ref()?;
+        let slot = self.slot(id, now)?;
         slot.value.as_ref().filter(|_| now.saturating_duration_since(slot.at) <= self.max_ages[id])
     }
 
@@ -244,8 +267,10 @@ impl DeviceValues {
 
     /// Whether the device has said that it has no value for this, as against being unread.
     pub fn lacks(&self, quantity: Quantity) -> bool {
-        let is_empty =
-            |id: &SignalId| self.slots[*id].as_ref().is_some_and(|slot| slot.value.is_none());
+        let is_empty = |id: &SignalId| {
+            self.expires.is_none()
+                && self.slots[*id].as_ref().is_some_and(|slot| slot.value.is_none())
+        };
         self.profile.supply(quantity).is_none_or(|supply| supply.sources.iter().any(is_empty))
     }
 
@@ -267,7 +292,7 @@ impl DeviceValues {
         let supply = self.profile.supply(quantity)?;
         let mut age = Duration::ZERO;
         for source in &supply.sources {
-            let slot = self.slots[*source].as_ref()?;
+            let slot = self.slot(*source, now)?;
             if slot.value.is_some() {
                 age = age.max(now.saturating_duration_since(slot.at));
             }

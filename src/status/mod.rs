@@ -35,6 +35,10 @@ pub enum Change {
     ClearOverride,
     /// Takes control again after yielding to someone else.
     Resume,
+    /// Takes the past problems with this key out of the list, or all past ones.
+    Dismiss {
+        key: Option<String>,
+    },
     Push {
         values: Pushed,
         valid_for: Duration,
@@ -77,6 +81,8 @@ pub struct Status {
     pub uptime_s: f64,
     /// Why the cycle counts as stalled. `None` while it runs.
     pub stalled: Option<String>,
+    /// What is wrong now, the gravest first.
+    pub problems: Vec<ProblemStatus>,
     /// The site signals and energy totals that this site has, by name.
     pub signals: IndexMap<String, Measured>,
     /// `None` on a site that only logs.
@@ -85,6 +91,44 @@ pub struct Status {
     pub buses: Vec<BusStatus>,
     pub journal: JournalStatus,
     pub outputs: Vec<OutputStatus>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ProblemStatus {
+    pub key: String,
+    /// 1 for a warning and 2 for an error, as in events.
+    pub level: u8,
+    pub source: String,
+    pub text: String,
+    pub since: DateTime<Utc>,
+    /// It is over, and only shown until it is dismissed.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub dismissible: bool,
+}
+
+/// The inverter's mode as last read back, from the best to the worst.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum InverterState {
+    Owner,
+    /// Its own self-consumption, set by wattloop.
+    Safe,
+    #[default]
+    Unknown,
+    Forced,
+}
+
+impl InverterState {
+    pub const ALL: [Self; 4] = [Self::Owner, Self::Safe, Self::Unknown, Self::Forced];
+
+    pub fn key(self) -> &'static str {
+        match self {
+            Self::Owner => "owner",
+            Self::Safe => "safe",
+            Self::Unknown => "unknown",
+            Self::Forced => "forced",
+        }
+    }
 }
 
 /// Both are `None` when the value is missing or stale.
@@ -99,6 +143,7 @@ pub struct ControlStatus {
     /// `starting`, `active`, `dry_run`, `fail_safe`, `yielded`, `blocked` or `released`.
     pub state: String,
     pub reason: String,
+    pub inverter_state: InverterState,
     /// A strategy's name, `override` or `host`.
     pub decided_by: Option<String>,
     /// The host's limit that changed what was asked.

@@ -40,6 +40,15 @@ pub async fn resume(State(app): Shared, body: Body) -> Answer {
     apply(&app, body, |_| Ok(Change::Resume)).await
 }
 
+pub async fn dismiss(
+    State(app): Shared,
+    key: Result<Path<String>, PathRejection>,
+    body: Body,
+) -> Answer {
+    let Path(key) = key.map_err(|rejection| Refusal::bad_request(rejection.body_text()))?;
+    apply(&app, body, |_| Ok(Change::Dismiss { key: Some(key) })).await
+}
+
 async fn apply(
     app: &App,
     body: Body,

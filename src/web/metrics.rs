@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use crate::status::{ControlStatus, DeviceStatus, SignalStatus, Status};
+use crate::status::{ControlStatus, DeviceStatus, InverterState, SignalStatus, Status};
 
 const STATES: [&str; 7] =
     ["starting", "active", "dry_run", "fail_safe", "yielded", "blocked", "released"];
@@ -76,6 +76,14 @@ fn site(text: &mut Text, status: &Status) {
         .sample(&[("site", &status.site), ("version", &status.version)], 1.0);
     text.family("uptime_seconds", "Time since the start.").one(status.uptime_s);
     text.family("stalled", "1 while the cycle is stalled.").one(flag(status.stalled.is_some()));
+    text.family("problems", "Problems that stand now.").one(status.problems.len() as f64);
+    text.family("problem", "The level of each: 1 a warning, 2 an error.");
+    for problem in &status.problems {
+        text.sample(
+            &[("key", &problem.key), ("source", &problem.source)],
+            f64::from(problem.level),
+        );
+    }
     text.family("clock_set", "1 once the clock can be believed.").one(flag(status.clock_set));
     text.family("power_watts", "Site power. Import and discharge are positive.")
         .each("signal", ending("_w"));
@@ -87,6 +95,9 @@ fn site(text: &mut Text, status: &Status) {
 fn control(text: &mut Text, control: &ControlStatus) {
     text.family("control_state", "1 for the state that control is in.")
         .each("state", STATES.into_iter().map(|state| (state, flag(state == control.state))));
+    let is_shown = |state: InverterState| (state.key(), flag(state == control.inverter_state));
+    text.family("inverter_state", "1 for the inverter's state, as last read back.")
+        .each("state", InverterState::ALL.into_iter().map(is_shown));
     text.family("control_asked_watts", "The setpoint asked for.").one(control.asked_w);
     text.family("control_applied_watts", "The setpoint after limits.").one(control.applied_w);
     text.family("control_cycles_total", "Cycles run.").one(control.cycles as f64);

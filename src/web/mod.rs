@@ -27,7 +27,7 @@ use axum::Router;
 use tokio::sync::oneshot;
 
 use self::guard::Guard;
-use crate::common::point::{Event, Level};
+use crate::common::problem::{self, Problem};
 use crate::common::source::Mistake;
 use crate::config::Config;
 use crate::journal::{Recorder, lower_priority};
@@ -65,7 +65,7 @@ pub fn start(
                 "cannot listen on {listen}: {error}; going on without the page and the API. \
                  Set another `listen` in [web]"
             );
-            recorder.event(Event::new("web", Level::Warning, "web", text));
+            recorder.raise(Problem::new(problem::WEB, "web", text));
         }
     }
     Ok(started.ok())

@@ -6,7 +6,7 @@ use axum::Router;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::middleware::from_fn_with_state;
-use axum::routing::{MethodRouter, get, post};
+use axum::routing::{MethodRouter, delete, get, post};
 use chrono_tz::Tz;
 
 use super::answer::{Queue, Refusal, json};
@@ -45,6 +45,7 @@ pub fn api() -> Vec<(&'static str, MethodRouter<Arc<App>>)> {
         ("/api/v1/events", get(history::events)),
         ("/api/v1/override", changes::put(Change::parse_override).delete(changes::clear_override)),
         ("/api/v1/resume", post(changes::resume)),
+        ("/api/v1/problems/{key}", delete(changes::dismiss)),
         ("/api/v1/prices", changes::put(Change::parse_prices)),
         ("/api/v1/forecast", changes::put(Change::parse_forecast)),
         ("/api/v1/meter", changes::put(Change::parse_meter)),

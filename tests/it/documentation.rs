@@ -95,18 +95,19 @@ fn the_manual_lists_the_commands_and_options_that_exist() {
     }
 }
 
+pub fn assert_passes_check(path: &Path) {
+    let site = read(path);
+    let secrets = site.split("${").skip(1).filter_map(|rest| rest.split('}').next());
+    let folder = Folder::with_site(&site);
+    let mut check = folder.command(&["check"]);
+    let done = check.envs(secrets.map(|name| (name, "a-secret-for-this-test"))).output().unwrap();
+    let said = String::from_utf8([done.stdout, done.stderr].concat()).unwrap();
+    assert!(done.status.success() && !said.contains("Warning"), "{}: {said}", path.display());
+}
+
 #[test]
 fn every_example_passes_check_without_a_warning() {
-    for path in files("config/examples", "toml") {
-        let site = read(&path);
-        let secrets = site.split("${").skip(1).filter_map(|rest| rest.split('}').next());
-        let folder = Folder::with_site(&site);
-        let mut check = folder.command(&["check"]);
-        let done =
-            check.envs(secrets.map(|name| (name, "a-secret-for-this-test"))).output().unwrap();
-        let said = String::from_utf8([done.stdout, done.stderr].concat()).unwrap();
-        assert!(done.status.success() && !said.contains("Warning"), "{}: {said}", path.display());
-    }
+    files("config/examples", "toml").iter().for_each(|path| assert_passes_check(path));
 }
 
 #[test]

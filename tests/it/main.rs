@@ -3,6 +3,7 @@
 mod backtest;
 mod bus;
 mod commands;
+mod compatibility;
 mod control;
 mod documentation;
 mod grafana;

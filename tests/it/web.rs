@@ -109,6 +109,30 @@ fn control_is_resumed_from_the_page_with_the_token() {
 }
 
 #[test]
+fn every_tab_says_that_the_inverter_is_left_forced() {
+    let simulator = Simulator::tcp("wattsonic-ems", &[]);
+    let site = Site::hostile(&simulator);
+    site.daemon.wait_for_log("to EMS battery control");
+    simulator.send("refuse writes");
+    simulator.send("pin 43000 0xFFFF");
+    site.shows("left_forced");
+}
+
+#[test]
+fn a_past_loss_is_dismissed_from_the_page() {
+    let simulator = Simulator::tcp("eastron-sdm630", &[]);
+    let folder = Folder::with_site(&format!(
+        "bus.main.tcp = '{}'
+         device.meter = {{ bus = 'main', profile = 'eastron-sdm630' }}
+         web.listen = '127.0.0.1:0'",
+        simulator.address
+    ));
+    std::fs::create_dir(folder.path("data")).unwrap();
+    folder.write("data/control.ledger", "torn");
+    Site::start(folder, &["run"]).shows("dismiss");
+}
+
+#[test]
 fn answers_and_examples_agree_with_the_description() {
     Site::demo().passes("api.py", &["described"]);
 }

@@ -24,12 +24,12 @@ impl Station {
         if clash.is_none() && fits(block.extent) {
             return Ok(block.clone());
         }
-        let wider = if clash.is_some() { self.terrain.widenings(block) } else { Vec::new() };
+        let wider = if clash.is_some() { self.register_map.widenings(block) } else { Vec::new() };
         let cost = self.cost();
         let (cheap, dear): (Vec<_>, Vec<_>) = wider
             .into_iter()
             .partition(|wide| cost.of(wide.extent) <= cost.of(block.extent) + cost.request);
-        let mut shapes = cheap.into_iter().chain(self.terrain.beginnings(block)).chain(dear);
+        let mut shapes = cheap.into_iter().chain(self.register_map.beginnings(block)).chain(dear);
         match shapes.find(|shape| self.late.clash(shape.extent).is_none() && fits(shape.extent)) {
             Some(shape) => Ok(shape),
             None if clash.is_some_and(|until| now >= until) && fits(block.extent) => {
@@ -45,7 +45,7 @@ impl Station {
         block: Extent,
         words: &'a [u16],
     ) -> Option<&'a [u16]> {
-        let own = self.terrain.extent(signal)?;
+        let own = self.register_map.extent(signal)?;
         words.get(own.start.checked_sub(block.start)? as usize..)?.get(..own.count() as usize)
     }
 
@@ -60,15 +60,16 @@ impl Station {
         let words = match result {
             Ok(words) => words,
             Err(Fault::Exception(2 | 3)) => return Ok(self.refusal(block, now, notices)),
+            Err(fault) if self.is_busy(fault) => return Err(fault.clone()),
             // Only the first failure after an answer says more about the block than the device.
             Err(Fault::Timeout | Fault::Exception(_))
-                if self.failures <= 1 && self.terrain.strike(block) =>
+                if self.failures <= 1 && self.register_map.strike(block) =>
             {
                 return Ok(self.refusal(block, now, notices));
             }
             Err(fault) => return Err(fault.clone()),
         };
-        self.terrain.answered(block, now);
+        self.register_map.answered(block, now);
         let decode = |signal: &SignalId| {
             Some((
                 *signal,
@@ -95,7 +96,7 @@ impl Station {
 
     fn refusal(&mut self, block: &Block, now: Instant, notices: &mut Vec<Notice>) -> Values {
         const MAX_REPORTED: usize = 5;
-        let culprits = self.terrain.refuse(block, now);
+        let culprits = self.register_map.refuse(block, now);
         for id in &culprits {
             let signal = &self.config.profile.signals[*id];
             let is_polled = self.config.poll.period(signal.rate).is_some();

@@ -1,26 +1,26 @@
 //! One device on a bus: whether it answers, who it is, and what came of each request to it.
 
 mod blocks;
+mod identity;
 
 use std::time::{Duration, Instant};
 
 use super::exchange::{Extent, Fault, Outcome, Request, Wire};
 use super::guard::Framing;
 use super::health::{Health, Trouble};
+use super::identification::{Identification, Identity};
 use super::job::{Failure, Notice, Words};
 use super::late::LateReplies;
 use super::link::framing;
 use super::planner::Cost;
 use super::polls::Polls;
-use super::survey::{Identity, Survey};
-use super::terrain::Terrain;
+use super::register_map::RegisterMap;
 use crate::common::point::{Event, Level};
 use crate::config::{BusConfig, DeviceConfig, DeviceId};
 use crate::profile::{SignalId, WriteStyle};
 
 const FAILURES_UNTIL_OFFLINE: u32 = 3;
-const FIRST_RESURVEY: Duration = Duration::from_secs(15);
-const LAST_RESURVEY: Duration = Duration::from_secs(900);
+const BUSY_PAUSE: Duration = Duration::from_millis(50);
 /// A run of bad addresses can hang a fragile device.
 const FRAGILE_PAUSE: Duration = Duration::from_secs(1);
 /// A device that comes and goes is reported this often at most.
@@ -29,11 +29,11 @@ const REPORT_INTERVAL: Duration = Duration::from_secs(60);
 pub struct Station {
     pub id: DeviceId,
     pub config: DeviceConfig,
-    pub terrain: Terrain,
+    pub register_map: RegisterMap,
     pub polls: Polls,
     pub health: Health,
     pub late: LateReplies,
-    pub survey: Option<Survey>,
+    pub identification: Option<Identification>,
     pub identity: Option<Identity>,
     pub session: u64,
     /// Unanswered requests in a row.
@@ -50,8 +50,12 @@ pub struct Station {
     /// Control depends on it, so it is looked for in every cycle.
     pub is_vital: bool,
     pub with_identity: bool,
+    /// For a controlled device: the serial numbers that have passed this profile's checks before.
+    pub vouched: Option<Vec<String>>,
+    /// Who it was when the connection broke, while it has not been silent since.
+    before_drop: Option<Identity>,
     wire: Wire,
-    resurvey: Option<(Instant, Duration)>,
+    recheck: Option<(Instant, Duration)>,
     reported_offline: (bool, Option<Instant>),
     reported_refusals: Vec<SignalId>,
 }
@@ -60,11 +64,11 @@ impl Station {
     pub fn new(id: DeviceId, config: DeviceConfig, bus: &BusConfig, now: Instant) -> Self {
         Self {
             id,
-            terrain: Terrain::new(&config),
+            register_map: RegisterMap::new(&config),
             polls: Polls::new(&config, |_, _| None, now),
             health: Health::default(),
             late: LateReplies::new(framing(bus) == Framing::Rtu, bus.timeout),
-            survey: None,
+            identification: None,
             identity: None,
             session: 0,
             failures: 0,
@@ -76,8 +80,10 @@ impl Station {
             last_long_wait: now,
             is_vital: false,
             with_identity: true,
+            vouched: None,
+            before_drop: None,
             wire: Wire::of(bus),
-            resurvey: None,
+            recheck: None,
             reported_offline: (false, None),
             reported_refusals: Vec::new(),
             config,
@@ -113,80 +119,21 @@ impl Station {
         }
     }
 
-    /// Starts the survey and the polls that are due. Returns when the next will be.
+    /// Starts the identification and the polls that are due. Returns when the next will be.
     pub fn start_due(&mut self, now: Instant, notices: &mut Vec<Notice>) -> Option<Instant> {
         if self.is_offline() {
             return None;
         }
-        if self.survey.is_none()
-            && (self.identity.is_none() || self.resurvey.is_some_and(|(at, _)| now >= at))
-        {
-            let survey = Survey::new(&self.config.profile, self.with_identity);
-            survey.pending.iter().for_each(|signal| self.terrain.reopen(*signal, now));
-            self.survey = Some(survey);
-        }
-        self.conclude_survey(now, notices);
+        let recheck_at = self.identify(now, notices);
         if self.is_ready() {
             self.health.skipped_polls +=
-                self.polls.start_due(now, |signal| self.terrain.is_open(signal, now));
+                self.polls.start_due(now, |signal| self.register_map.is_open(signal, now));
         }
-        let resurvey_at = self.resurvey.filter(|_| self.survey.is_none()).map(|(at, _)| at);
-        self.polls.next_due().into_iter().chain(resurvey_at).min()
+        self.polls.next_due().into_iter().chain(recheck_at).min()
     }
 
-    fn conclude_survey(&mut self, now: Instant, notices: &mut Vec<Notice>) {
-        if let Some(survey) = self.survey.as_mut().filter(|survey| survey.layouts.is_empty()) {
-            survey.pending.retain(|signal| self.terrain.is_open(*signal, now));
-        }
-        let Some(survey) = self.survey.take_if(|survey| survey.is_done()) else { return };
-        let identity =
-            if self.with_identity { survey.conclude(&self.config) } else { Identity::default() };
-        let lacks_serial = self.with_identity
-            && self.config.profile.identity.serial.is_some()
-            && identity.serial.is_none();
-        let wait = self.resurvey.map_or(FIRST_RESURVEY, |(_, wait)| LAST_RESURVEY.min(wait * 2));
-        if survey.unknown_layout && self.resurvey.is_none() {
-            let text = "a layout probe fits no known firmware, so the signals that depend on it are left alone";
-            notices.push(self.event("device", Level::Warning, text));
-        }
-        self.resurvey = (identity.objection.is_some() || lacks_serial || survey.unknown_layout)
-            .then_some((now + wait, wait));
-        self.health.problem = identity.objection.clone();
-        if self.identity.as_ref() == Some(&identity) {
-            return;
-        }
-        if self.session == 0 || std::mem::take(&mut self.reported_offline.0) {
-            notices.push(self.event(
-                "device_online",
-                Level::Info,
-                format!("online{}", identity.in_brackets()),
-            ));
-        }
-        if let Some(objection) = identity.objection.as_ref().or(identity.doubt.as_ref()) {
-            notices.push(self.event("device", Level::Warning, objection));
-        }
-        self.session += 1;
-        self.identity = Some(identity.clone());
-        self.polls.restart();
-        notices.push(Notice::Identified { device: self.id, session: self.session, identity });
-        if self.is_ready() {
-            notices.extend(survey.readings.into_iter().map(|(at, values)| Notice::Read {
-                device: self.id,
-                at,
-                values,
-            }));
-        }
-    }
-
-    pub fn take_layout_probe(&mut self, result: &Result<Vec<u16>, Fault>) {
-        let (Some(survey), Ok(_) | Err(Fault::Exception(_))) = (&mut self.survey, result) else {
-            return;
-        };
-        let Some(layout) = survey.layouts.pop() else { return };
-        let probed = result.as_ref().ok().and_then(|words| words.first());
-        let shift = probed.and_then(|word| self.config.profile.layouts[layout].shift_for(*word));
-        survey.unknown_layout |= shift.is_none();
-        self.terrain.set_shift(layout, shift);
+    pub fn is_busy(&self, fault: &Fault) -> bool {
+        matches!(fault, Fault::Exception(code) if self.config.profile.is_busy(*code))
     }
 
     /// A short read that a living device will answer, if only with an exception.
@@ -195,8 +142,11 @@ impl Station {
         let polled =
             self.config.poll.rates().into_iter().flat_map(|(rate, _)| profile.polled_at(rate));
         let mut candidates = polled.chain(0..profile.signals.len());
-        let block = candidates.find_map(|signal| self.terrain.plan([signal], self.cost()).pop());
-        block.map(|block| block.extent).or_else(|| Survey::new(profile, false).probe(profile))
+        let block =
+            candidates.find_map(|signal| self.register_map.plan([signal], self.cost()).pop());
+        block
+            .map(|block| block.extent)
+            .or_else(|| Identification::new(profile, false).probe(profile))
     }
 
     pub fn write_request(
@@ -214,7 +164,7 @@ impl Station {
             return Err(withheld("the device has reconnected"));
         }
         let extents: Option<Vec<_>> =
-            signals.iter().map(|(signal, _)| self.terrain.extent(*signal)).collect();
+            signals.iter().map(|(signal, _)| self.register_map.extent(*signal)).collect();
         let in_one_run =
             |extents: &Vec<Extent>| extents.windows(2).all(|pair| pair[0].end == pair[1].start);
         let first = extents.filter(in_one_run).and_then(|extents| extents.first().copied());
@@ -274,6 +224,8 @@ impl Station {
                 .measure(now.saturating_duration_since(outcome.sent).saturating_sub(on_wire));
         } else if self.config.profile.modbus.fragile {
             self.rests_until = now + FRAGILE_PAUSE;
+        } else if result.as_ref().is_err_and(|fault| self.is_busy(fault)) {
+            self.rests_until = now + BUSY_PAUSE;
         }
         match extent {
             Some(probe) if was_offline => self.late.revived(probe, now),
@@ -299,23 +251,10 @@ impl Station {
         }
     }
 
-    /// Whatever answers next may be another device, so it is identified anew.
-    pub fn forget_identity(&mut self, notices: &mut Vec<Notice>) {
-        if self.identity.is_some() || self.is_offline() {
-            notices.push(Notice::Offline { device: self.id, is_silent: self.is_offline() });
-        }
-        self.identify_again();
-    }
-
-    /// Pauses the polls and reads the identity again, without calling the device gone.
-    pub fn identify_again(&mut self) {
-        (self.identity, self.survey, self.resurvey) = (None, None, None);
-        self.polls.restart();
-    }
-
     pub fn go_offline(&mut self, problem: &str, now: Instant, notices: &mut Vec<Notice>) {
         (self.failures, self.is_offline) = (self.failures.max(1), true);
-        self.forget_identity(notices);
+        notices.push(Notice::Offline { device: self.id, is_silent: true });
+        self.identify_again();
         self.health.problem = Some(problem.to_owned());
         self.report_offline(now, notices);
     }

@@ -11,10 +11,10 @@ use chrono_tz::Tz;
 
 use super::bounds::{Bound, Currents, SocGate, both_ways, intersection};
 use super::demand_estimate::DemandEstimate;
-use super::stack::{Agreement, Balance, Slot, Voice, least};
+use super::stack::{Agreement, Asked, Balance, Slot, Voice, least};
 use crate::common::point::Name;
 use crate::config::Config;
-use crate::plugin::{Applied, Inputs, Limits, Lookup, Outlook, Proposal, Range, Target};
+use crate::plugin::{Applied, Deadline, Inputs, Limits, Lookup, Outlook, Proposal, Range, Target};
 use crate::site::{Reading, Snapshot};
 
 /// Curtailed PV cannot show how much more it has, so a cap that nothing else would ever lift
@@ -32,6 +32,7 @@ pub struct Situation {
     pub outlook: Arc<Outlook>,
     pub lookup: Arc<dyn Lookup>,
     pub plant: Plant,
+    pub deadline: Option<Deadline>,
 }
 
 /// What the host knows beyond the site signals.
@@ -41,6 +42,7 @@ pub struct Plant {
     pub own_pv_w: f64,
     /// The PV that is measured now. A sleeping inverter's is left out.
     pub known_pv_w: f64,
+    pub curtailable: Curtailable,
     pub rated_w: Option<f64>,
     pub currents: Option<Currents>,
     /// A power reading is older than the others. Mixing them would misjudge the load, so the last
@@ -50,10 +52,19 @@ pub struct Plant {
     pub manual: Option<Proposal>,
 }
 
+/// The PV that a cap can take away now.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Curtailable {
+    /// The controlled hybrid's. Under an AC power it goes into the battery instead.
+    pub own_w: f64,
+    pub others_w: f64,
+}
+
 impl Plant {
     /// One inverter that has all the PV, as in a backtest.
     pub fn with_pv(pv_w: f64) -> Self {
-        Self { own_pv_w: pv_w, known_pv_w: pv_w, ..Self::default() }
+        let curtailable = Curtailable { own_w: pv_w, others_w: 0.0 };
+        Self { own_pv_w: pv_w, known_pv_w: pv_w, curtailable, ..Self::default() }
     }
 }
 
@@ -247,16 +258,30 @@ impl Decider {
             applied: self.applied.map(|(applied, _)| applied),
             outlook: now.outlook.clone(),
             lookup: now.lookup.clone(),
+            deadline: now.deadline,
         };
+        // Shadows go last, so that they only ever use time that the others have left.
+        let mut shadows = Vec::new();
+        let mut has_time = true;
         for slot in &mut self.slots {
-            if ask {
-                inputs.allowed_battery_w = allowed_w.narrow(agreement.battery_w);
-                slot.ask(&inputs);
+            inputs.allowed_battery_w = allowed_w.narrow(agreement.battery_w);
+            if slot.shadow {
+                shadows.push((slot, inputs.allowed_battery_w));
+                continue;
             }
-            if !slot.shadow {
-                agreement.add(&slot.name, &slot.proposal, self.balance);
+            if ask && has_time {
+                has_time = slot.ask(&inputs) != Asked::OutOfTime;
+            }
+            agreement.add(&slot.name, &slot.proposal, self.balance);
+        }
+        let last_allowed_w = inputs.allowed_battery_w;
+        for (slot, allowed_w) in shadows {
+            inputs.allowed_battery_w = allowed_w;
+            if ask && has_time {
+                has_time = slot.ask(&inputs) != Asked::OutOfTime;
             }
         }
+        (inputs.allowed_battery_w, inputs.deadline) = (last_allowed_w, None);
         self.last_inputs = Some(inputs);
         agreement
     }
@@ -291,6 +316,7 @@ impl Decider {
         let (target, voice) = self.choose(agreement);
         let allowed_w = intersection(bounds);
         let least_w = allowed_w.clamp(agreement.battery_w.min);
+        let spared_w = allowed_w.clamp(self.spared_w(target, least_w, now));
         let mut decision = Decision {
             target,
             battery_w: None,
@@ -307,7 +333,7 @@ impl Decider {
             if power_w != asked_w {
                 decision.limited_by = agreement.bounded_by[usize::from(power_w < asked_w)].clone();
             }
-            for (name, range) in self.soft_bounds(least_w, now).iter().chain(bounds) {
+            for (name, range) in self.soft_bounds(spared_w, now).iter().chain(bounds) {
                 if range.clamp(power_w) != power_w {
                     (power_w, decision.limited_by) = (range.clamp(power_w), Some((*name).into()));
                 }
@@ -321,28 +347,40 @@ impl Decider {
             };
         }
         if target != Target::OffGrid {
-            let cap_w = self.curtailment_w(agreement, decision.battery_w, least_w, now);
+            let cap_w = self.curtailment_w(agreement, decision.battery_w, [least_w, spared_w], now);
             decision.pv_max_w =
                 least(agreement.pv_max_w, cap_w).filter(|_| self.limits.can_curtail);
         }
         decision
     }
 
-    fn soft_bounds(&self, least_w: f64, now: &Situation) -> [Bound; 3] {
+    /// The battery powers that keep the grid within the host's limits, with the PV as it is.
+    fn range_for_grid(&self) -> Range {
         let unlimited = |limit_w: Option<f64>| limit_w.unwrap_or(f64::INFINITY);
-        let grid_w = Range {
+        self.balance.battery_range_for(Range {
             min: -unlimited(self.limits.max_export_w),
             max: unlimited(self.limits.max_import_w),
-        };
-        let for_grid = self.balance.battery_range_for(grid_w);
-        // Where PV can be cut, export is no reason to charge against a strategy's restriction.
-        let for_export_w =
-            if self.limits.can_curtail { for_grid.max.max(least_w) } else { for_grid.max };
+        })
+    }
+
+    /// The least battery power that the export limit asks for. As far as PV can be cut, export is
+    /// no reason to charge against a restriction, which allows no less than `least_w`. But PV is
+    /// never cut to make room for a discharge.
+    fn spared_w(&self, target: Target, least_w: f64, now: &Situation) -> f64 {
+        let Curtailable { own_w, others_w } = now.plant.curtailable;
+        let is_ac = matches!(target, Target::Ac { .. } | Target::AcPhases { .. });
+        let curtailable_w = if is_ac { others_w } else { others_w + own_w };
+        least_w.min(0.0).min(self.range_for_grid().max + curtailable_w)
+    }
+
+    fn soft_bounds(&self, spared_w: f64, now: &Situation) -> [Bound; 3] {
+        let for_grid = self.range_for_grid();
+        let for_export_w = for_grid.max.max(spared_w);
         let last_w = self
             .applied
             .and_then(|(_, battery_w)| battery_w)
             .or(now.site.battery_w.map(|w| w.value));
-        let step_w = unlimited(self.ramp_w_per_s) * now.cycle.as_secs_f64();
+        let step_w = self.ramp_w_per_s.unwrap_or(f64::INFINITY) * now.cycle.as_secs_f64();
         [
             ("grid import limit", Range { min: for_grid.min, ..Range::ANY }),
             ("grid export limit", Range { max: for_export_w, ..Range::ANY }),
@@ -355,7 +393,7 @@ impl Decider {
         &self,
         agreement: &Agreement,
         battery_w: Option<f64>,
-        least_w: f64,
+        [least_w, spared_w]: [f64; 2],
         now: &Situation,
     ) -> Option<f64> {
         let pv_w = now.plant.known_pv_w;
@@ -363,8 +401,9 @@ impl Decider {
         let for_export = |export_w: f64, battery_w: f64| {
             Some(load_w? + export_w - battery_w).filter(|w| w.is_finite())
         };
-        let export_w = self.limits.max_export_w.unwrap_or(f64::INFINITY).min(-agreement.grid_w.min);
         let Some(battery_w) = battery_w else {
+            let export_w =
+                self.limits.max_export_w.unwrap_or(f64::INFINITY).min(-agreement.grid_w.min);
             let export_w = export_w.min(agreement.late_export_w.unwrap_or(f64::INFINITY));
             let measured_w = now.site.battery_w.map_or(0.0, |w| w.value);
             let probe_w = if measured_w > least_w + PV_PROBE_W { PV_PROBE_W } else { 0.0 };
@@ -375,7 +414,13 @@ impl Decider {
             .and_then(|w| for_export(w, (battery_w - PV_PROBE_W).max(least_w)));
         let for_ac = Some(pv_w - self.balance.own_pv_w + agreement.ac_w.max - least_w)
             .filter(|w| w.is_finite());
-        least(least(for_export(export_w, least_w), late), for_ac).map(|w| w.max(0.0))
+        let for_host = self.limits.max_export_w.and_then(|export_w| for_export(export_w, spared_w));
+        let for_strategies = for_export(-agreement.grid_w.min, least_w);
+        [for_host, for_strategies, late, for_ac]
+            .into_iter()
+            .flatten()
+            .reduce(f64::min)
+            .map(|w| w.max(0.0))
     }
 }
 

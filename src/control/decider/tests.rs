@@ -39,6 +39,7 @@ fn house(load_w: f64, pv_w: f64, soc_pct: f64) -> Situation {
         outlook: Arc::default(),
         lookup: Arc::new(NoLookup),
         plant: Plant::with_pv(pv_w),
+        deadline: None,
     }
 }
 

@@ -1,345 +1,443 @@
-//! Brings one device to a goal, a request at a time, and keeps it there.
+//! Brings one device to a goal, a request at a time, and keeps it there. It does no I/O.
+//!
+//! Three machines hold its state: the [`link`], the [`ownership`], and a [`write`] for each
+//! register. These always hold, and `model_check` searches for a way to break them:
 //!
 //! - Nothing is written before the device is identified and its owner's settings are on the disk.
-//! - The mode goes first and is read back; then every setpoint is written, even if it reads right.
-//! - A flash write is counted on the disk before it is sent. Going to safety never waits.
+//! - The owner's settings are kept until they have read back, with no write still on its way.
+//! - The way to safety needs only a device that takes writes: no read, live value or disk.
+//! - A flash write that steers is within the budget, and counted on the disk before it is sent.
 //! - A mode that someone else has set is left alone.
 
-mod custody;
-mod identity;
-mod review;
+#[cfg(test)]
+mod bench;
+mod error;
+mod flash_budget;
+mod history;
+mod link;
+#[cfg(test)]
+mod model_check;
+mod moment;
+mod ownership;
+mod plan;
+mod read_back;
+mod register;
+mod sending;
+mod state;
+mod storage;
+#[cfg(test)]
+mod tests;
+mod write;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
-use self::custody::Disk;
-use super::ledger::Record;
-use super::order::{self, Order};
-use crate::bus::{Done, Failure, Fault, Words, Work};
-use crate::common::clock::Stamp;
-use crate::common::point::{Event, Level};
-use crate::config::{DeviceConfig, DeviceId};
-use crate::profile::{CommandKind, Profile, SignalId};
+pub use self::error::{DriverError, Objection};
+pub use self::flash_budget::FlashBudget;
+use self::link::LinkAction;
+pub use self::link::{Link, LinkEvent};
+pub use self::moment::Moment;
+use self::ownership::{Ownership, OwnershipAction, OwnershipEvent, Reason};
+pub use self::plan::Settings;
+use self::plan::{Plan, Planner, Registers};
+use self::read_back::ReadBack;
+use self::register::Register;
+use self::storage::Storage;
+use self::write::WriteEvent;
+use super::register_writes::{self, RegisterWrites};
+use crate::bus::{Failure, Words};
+use crate::profile::{Profile, Role, SignalId};
 
-const LOOK_INTERVAL: Duration = Duration::from_secs(2);
-/// After a plain refusal, which wears nothing. The battery may be forced meanwhile.
-const LONGEST_REFUSAL_PAUSE: Duration = Duration::from_secs(10);
-const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
-/// Refusals in a row before the device counts as refusing.
-const REFUSALS: u32 = 2;
-
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Goal {
-    /// Write nothing.
-    Stay,
-    Command(CommandKind, Order),
+    /// Write nothing, and leave the device as it is.
+    Hold,
+    Steer(RegisterWrites),
+    /// The device's own self-consumption, or else its owner's settings.
+    Safe,
     Owner,
 }
 
+/// What a driver needs done next.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Request {
+    /// Answered with [`Driver::finished`].
+    Read(Vec<SignalId>),
+    /// One Modbus request. Answered with [`Driver::finished`].
+    Write(Vec<Words>),
+    /// Read the identity again. Answered with [`Driver::link_changed`].
+    Identify,
+    /// Lock the serial number. Answered with [`Driver::lock_tried`].
+    Lock,
+}
+
+/// What the owner may want to know.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Notice {
+    FoundForced,
+    /// With the mode that it came back in, if that is another.
+    Restarted(Option<Words>),
+    Yielded,
+    /// Someone set this mode while the owner's settings were going back anyway.
+    ModeKept(Words),
+    Released,
+}
+
+/// What came of trying to lock a serial number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lock {
+    /// Another process is taking a device with that number over right now.
+    Busy,
+    Taken {
+        has_rival: bool,
+    },
+}
+
+/// What an earlier run has left.
+#[derive(Clone, Debug)]
+pub enum Inheritance {
+    Nothing,
+    Settings(Settings),
+    /// The ledger was damaged, so a forced mode found on the device is not its owner's.
+    Lost,
+}
+
+#[derive(Clone)]
 pub struct Driver {
-    pub device: DeviceId,
-    pub name: String,
     pub profile: Arc<Profile>,
-    pub record: Record,
-    /// Counts changes to `record`.
-    pub revision: u64,
-    /// Why it must not be written to.
-    pub objection: Option<String>,
-    /// Why a command could not be carried out. The supervisor takes it.
-    pub trouble: Option<String>,
-    /// What someone else changed.
-    pub yielded: Option<String>,
-    /// Whether any write has been sent since this was last cleared.
-    pub has_written: bool,
-    /// Whether a write may have reached the device since its owner had it.
-    is_touched: bool,
-    pub identified_at: Option<Instant>,
-    /// It is known not to answer, as against not having been asked yet.
-    pub is_silent: bool,
-    /// When its identity is to be read again.
-    pub resurvey_at: Option<Instant>,
-    /// A mode that is not ours, read once so far.
-    odd_mode: Option<Words>,
-    /// Looks in a row that found no mode at all.
-    blank_looks: u32,
-    pub events: Vec<Event>,
-    pub budget: usize,
-    pub session: Option<u64>,
-    pinned_serial: Option<String>,
+    pub budget: FlashBudget,
+    pub storage: Storage,
+    /// For the caller to drain.
+    pub notices: Vec<Notice>,
+    link: Link,
+    ownership: Ownership,
+    registers: Registers,
     goal: Goal,
-    /// The settings in `record` are from before this start, and go back first.
-    owes_restore: bool,
-    /// The ledger was damaged, so a mode of ours found on the device is not the owner's.
-    distrusts_mode: bool,
-    /// Every readable signal that a command may write.
-    watched: Vec<SignalId>,
-    /// As last read.
-    held: BTreeMap<SignalId, Vec<u16>>,
-    /// Written under the present mode.
-    sent: BTreeMap<SignalId, Vec<u16>>,
-    /// Written, or perhaps written, and not yet read back.
-    unconfirmed: Vec<Words>,
-    /// The mode signals that are ours to keep.
-    guarded: Vec<SignalId>,
-    is_new_session: bool,
-    last_loss: Option<Instant>,
-    refusals: u32,
-    /// Those of them that the device may have carried out.
-    wearing_tries: u32,
-    look_due: Option<Instant>,
-    repeat_at: Option<Instant>,
-    /// The site file gives no rated power, and that has not been remarked on.
-    lacks_rating: bool,
-    pub pause_until: Option<Instant>,
-    flight: Option<Work>,
-    disk: Disk,
+    /// The owner's settings, from before the first write until they have read back.
+    owner: Option<Settings>,
+    has_lost_ledger: bool,
+    /// The last mode that someone else has set.
+    foreign_mode: Option<Words>,
+    neutral: RegisterWrites,
+    read_back: ReadBack,
+    /// The request that is on the bus, and when it was made.
+    flight: Option<(Request, Moment)>,
+    keep_alive_at: Option<Moment>,
+    /// Nothing is to be done before then, unless something happens.
+    idle_until: Option<Moment>,
 }
 
 impl Driver {
     pub fn new(
-        id: DeviceId,
-        device: &DeviceConfig,
-        record: Record,
-        budget: usize,
-        distrusts_mode: bool,
+        profile: Arc<Profile>,
+        inheritance: Inheritance,
+        budget: FlashBudget,
+        now: Moment,
     ) -> Self {
-        let profile = device.profile.clone();
-        let assigned =
-            profile.commands.values().flat_map(|command| command.assignments()).map(|a| a.signal);
-        Self {
-            device: id,
-            name: device.name.clone(),
-            watched: profile.sources_of(assigned.filter(|id| profile.signals[*id].readable())),
-            owes_restore: record.owner.is_some(),
-            disk: Disk { has_owner: record.owner.is_some(), ..Disk::default() },
-            pinned_serial: device.serial_number.clone(),
-            revision: 0,
-            objection: None,
-            trouble: None,
-            yielded: None,
-            has_written: false,
-            is_touched: record.owner.is_some(),
-            repeat_at: None,
-            lacks_rating: device.rated_w.is_none(),
-            identified_at: None,
-            is_silent: false,
-            resurvey_at: None,
-            odd_mode: None,
-            blank_looks: 0,
-            events: Vec::new(),
-            session: None,
-            goal: Goal::Stay,
-            held: BTreeMap::new(),
-            sent: BTreeMap::new(),
-            unconfirmed: Vec::new(),
-            guarded: Vec::new(),
-            is_new_session: true,
-            last_loss: None,
-            refusals: 0,
-            wearing_tries: 0,
-            look_due: None,
-            pause_until: None,
-            flight: None,
-            profile,
-            record: Record { device: device.name.clone(), ..record },
+        let mut driver = Self {
             budget,
-            distrusts_mode,
+            storage: Storage::default(),
+            notices: Vec::new(),
+            link: Link::Identifying { was_away: true },
+            ownership: Ownership::Owners,
+            registers: fresh_registers(&profile),
+            goal: Goal::Owner,
+            owner: None,
+            has_lost_ledger: matches!(inheritance, Inheritance::Lost),
+            foreign_mode: None,
+            neutral: RegisterWrites::constant_general(&profile),
+            read_back: ReadBack::default(),
+            flight: None,
+            keep_alive_at: None,
+            idle_until: Some(now),
+            profile,
+        };
+        if let Inheritance::Settings(mut settings) = inheritance {
+            settings.retain(|signal, _| driver.registers.contains_key(signal));
+            for (signal, register) in &mut driver.registers {
+                if settings.contains_key(signal) || !register.is_readable {
+                    register.inherit(now);
+                }
+            }
+            driver.owner = Some(settings);
+            driver.ownership = Ownership::Restoring(Reason::Inherited);
         }
+        driver
     }
 
-    pub fn set_goal(&mut self, goal: Goal) {
-        let is_other_kind = match (&self.goal, &goal) {
-            (Goal::Command(old, _), Goal::Command(new, _)) => old != new,
-            (old, new) => std::mem::discriminant(old) != std::mem::discriminant(new),
-        };
-        if is_other_kind {
-            // A fresh look, since someone may have changed the mode that is about to be written.
-            (self.refusals, self.pause_until, self.look_due) = (0, None, None);
+    pub fn set_goal(&mut self, goal: Goal, now: Moment) {
+        if goal == self.goal {
+            return;
+        }
+        let is_same_command = matches!(
+            (&self.goal, &goal),
+            (Goal::Steer(old), Goal::Steer(new)) if old.kind == new.kind
+        );
+        if !is_same_command {
+            // Someone may have changed the mode that is about to be written.
+            self.read_back.start_over();
+            self.keep_alive_at = None;
+            self.step_all(WriteEvent::Pardoned, now);
         }
         self.goal = goal;
+        self.wake(now);
     }
 
-    /// Whether the device has taken every write of its command.
-    pub fn has_arrived(&self) -> bool {
-        let Goal::Command(_, order) = &self.goal else { return false };
-        self.session.is_some()
-            && self.look_due.is_some()
-            && self.refusals == 0
-            && self.next_writes(order, true).is_none()
+    /// Gives the profile's `general` command, whenever it can be worked out in full. The last one
+    /// is kept, so that the fail-safe needs no live value.
+    pub fn set_neutral(&mut self, general: RegisterWrites, now: Moment) {
+        if general != self.neutral {
+            self.neutral = general;
+            self.wake(now);
+        }
+    }
+
+    pub fn link_changed(&mut self, event: LinkEvent, now: Moment) {
+        self.step_link(event, now);
+        self.wake(now);
+    }
+
+    pub fn lock_tried(&mut self, lock: Lock, now: Moment) {
+        let event = match lock {
+            Lock::Busy => OwnershipEvent::LockBusy,
+            Lock::Taken { has_rival } => OwnershipEvent::Locked { has_rival },
+        };
+        self.step_ownership(event, now);
+        self.wake(now);
+    }
+
+    pub fn set_budget(&mut self, limit: usize, now: Moment) {
+        self.budget.limit = limit;
+        self.wake(now);
+    }
+
+    /// Ends a yield.
+    pub fn resume(&mut self, now: Moment) {
+        self.step_ownership(OwnershipEvent::Resume, now);
+        self.wake(now);
+    }
+
+    /// Call as time passes, with how far the wall clock has stepped meanwhile.
+    pub fn keep_time(&mut self, unix_s: i64, step_s: i64, now: Moment) {
+        let count = self.budget.writes().len();
+        self.budget.keep_time(unix_s, step_s);
+        if step_s != 0 && count > 0 {
+            self.storage.changed();
+        }
+        if self.budget.writes().len() < count {
+            self.wake(now);
+        }
+    }
+
+    /// The ledger's save has ended, well or not.
+    pub fn save_ended(&mut self, failure: Option<String>, now: Moment) {
+        self.storage.save_ended(failure, now);
+        self.wake(now);
+    }
+
+    /// Takes the result of the read or write that [`Self::poll`] last asked for.
+    pub fn finished(&mut self, read: &[Words], failure: Option<&Failure>, now: Moment) {
+        match self.flight.take() {
+            Some((Request::Read(asked), at)) => self.read_ended(&asked, read, failure, at, now),
+            Some((Request::Write(writes), _)) => self.write_ended(&writes, failure, now),
+            _ => {}
+        }
+        self.wake(now);
+    }
+
+    /// When [`Self::poll`] may have something to ask for.
+    pub fn next_wake(&self) -> Option<Moment> {
+        self.idle_until.filter(|_| self.flight.is_none())
     }
 
     /// The next request, if one is needed now.
-    pub fn next_work(&mut self, now: Stamp) -> Option<Work> {
-        let has_let_go = self.yielded.is_some() && !self.owes_restore;
-        if self.flight.is_some() || has_let_go || self.pause_until.is_some() {
+    pub fn poll(&mut self, now: Moment) -> Option<Request> {
+        if self.next_wake().is_none_or(|wake| now < wake) {
             return None;
         }
-        let session = self.session?;
-        let wants_to_write = matches!(self.goal, Goal::Command(..)) || self.is_engaged();
-        let mode_is_unconfirmed = self.unconfirmed.iter().any(|(signal, _)| self.is_mode(*signal));
-        self.flight = if !wants_to_write {
-            self.look_due = None;
-            None
-        } else if self.look_due.is_none() && self.watched.is_empty() {
-            (self.look_due, self.sent) = (Some(now.mono), BTreeMap::new());
-            return self.next_work(now);
-        } else if self.look_due.is_none() {
-            Some(Work::Read(self.watched.clone()))
-        } else if mode_is_unconfirmed {
-            Some(self.confirmation())
-        } else if let Some(signals) = self.choose_writes(now) {
-            self.has_written = true;
-            Some(Work::Write { signals, session: Some(session) })
-        } else if !self.unconfirmed.is_empty() {
-            Some(self.confirmation())
-        } else {
-            let is_due = self.look_due.is_some_and(|due| now.mono >= due);
-            let modes = self.watched.iter().filter(|id| self.is_mode(**id));
-            let own = modes.chain(self.sent.keys()).filter(|id| self.watched.contains(id));
-            Some(own.copied().collect::<Vec<_>>())
-                .filter(|own| is_due && !own.is_empty())
-                .map(Work::Read)
+        let request = self.choose_request(now);
+        match &request {
+            Some(on_bus @ (Request::Read(_) | Request::Write(_))) => {
+                self.flight = Some((on_bus.clone(), now));
+            }
+            Some(Request::Identify | Request::Lock) => {}
+            None => self.idle_until = self.timers().filter(|at| *at > now).min(),
+        }
+        request
+    }
+
+    /// Has the next [`Self::poll`] think again.
+    fn wake(&mut self, now: Moment) {
+        self.idle_until = Some(now);
+    }
+
+    fn choose_request(&mut self, now: Moment) -> Option<Request> {
+        self.follow_goal(now);
+        if self.step_link(LinkEvent::TimePassed, now) {
+            return Some(Request::Identify);
+        }
+        self.link.session()?;
+        match self.ownership {
+            Ownership::Owners | Ownership::Yielded | Ownership::Saving => None,
+            Ownership::Locking { try_at } | Ownership::Rivals { try_at } => {
+                (now >= try_at).then_some(Request::Lock)
+            }
+            Ownership::Reading { .. } => self.owners_read(now),
+            Ownership::Ours | Ownership::Restoring(_) => self.next_exchange(now),
+        }
+    }
+
+    fn next_exchange(&mut self, now: Moment) -> Option<Request> {
+        if let Some(read) = self.first_read() {
+            return Some(read);
+        }
+        self.keep_alive(now);
+        let plan = self.plan();
+        if let Some(writes) = self.next_write(&plan, now) {
+            return Some(Request::Write(writes));
+        }
+        if let Ownership::Restoring(_) = self.ownership {
+            if self.has_reached(&plan) {
+                self.notices.push(Notice::Released);
+                self.step_ownership(OwnershipEvent::Restored, now);
+                return self.choose_request(now);
+            }
+            if self.plan_error(&plan, now).is_some() {
+                self.step_ownership(OwnershipEvent::RestoreFailed, now);
+            }
+        }
+        self.due_read(&plan, now)
+    }
+
+    fn follow_goal(&mut self, now: Moment) {
+        match &self.goal {
+            Goal::Steer(_) => self.step_ownership(OwnershipEvent::Wanted, now),
+            Goal::Hold if self.ownership.is_engaged() => {}
+            // The owner's own mode is safe already, and leaving it must not be free.
+            Goal::Safe if self.has_fail_safe() && self.has_left_owners_mode() => {}
+            Goal::Hold | Goal::Safe | Goal::Owner => {
+                self.step_ownership(OwnershipEvent::Unwanted, now);
+            }
+        }
+        if self.storage.is_stored() {
+            self.step_ownership(OwnershipEvent::SettingsStored, now);
+        }
+    }
+
+    /// Whether the `general` command exists, and all of its mode is known.
+    fn has_fail_safe(&self) -> bool {
+        let general = self.profile.commands.get(&self.neutral.kind);
+        general.is_some_and(|general| general.mode.len() == self.neutral.mode.len())
+    }
+
+    fn has_left_owners_mode(&self) -> bool {
+        let Some(owner) = self.owner.as_ref().filter(|_| self.ownership.is_engaged()) else {
+            return false;
         };
-        self.flight.clone()
+        let modes: Vec<_> = self.modes().collect();
+        let is_owners = |(signal, register): &(SignalId, &Register)| {
+            owner.get(signal).is_some_and(|words| register.holds(words, false))
+        };
+        modes.is_empty()
+            || !modes.iter().all(is_owners)
+            || register_writes::is_forced(&self.profile, |signal| owner.get(&signal))
     }
 
-    fn confirmation(&self) -> Work {
-        Work::Read(self.unconfirmed.iter().map(|(signal, _)| *signal).collect())
+    fn plan(&self) -> Plan {
+        let Some(owner) = &self.owner else { return Plan::empty() };
+        let planner = Planner {
+            profile: &self.profile,
+            registers: &self.registers,
+            owner,
+            neutral: &self.neutral,
+        };
+        match (self.ownership, &self.goal) {
+            (Ownership::Ours, Goal::Steer(command)) => planner.steering(command),
+            (Ownership::Ours, Goal::Safe) => planner.fail_safe(&self.neutral),
+            (Ownership::Restoring(_), _) => planner.restoring(),
+            _ => Plan::empty(),
+        }
     }
 
-    fn is_mode(&self, signal: SignalId) -> bool {
-        self.profile
-            .commands
+    fn has_reached(&self, plan: &Plan) -> bool {
+        let holds =
+            |step: &plan::Step| self.registers[&step.signal].holds(&step.words, step.enforce);
+        plan.is_whole && plan.steps.iter().all(holds)
+    }
+
+    fn timers(&self) -> impl Iterator<Item = Moment> {
+        let ownership = match self.ownership {
+            Ownership::Locking { try_at } | Ownership::Rivals { try_at } => Some(try_at),
+            _ => None,
+        };
+        let link = match self.link {
+            Link::AnotherDevice { recheck_at, .. } => Some(recheck_at),
+            _ => None,
+        };
+        let registers = self
+            .registers
             .values()
-            .flat_map(|command| &command.mode)
-            .any(|mode| mode.signal == signal)
+            .flat_map(|register| [Some(register.read_at), register.write.retry_at()]);
+        [ownership, link, self.keep_alive_at].into_iter().chain(registers).flatten()
     }
 
-    fn choose_writes(&mut self, now: Stamp) -> Option<Vec<Words>> {
-        let goal = if self.owes_restore { Goal::Owner } else { self.goal.clone() };
-        let (writes, is_safe) = match &goal {
-            Goal::Stay => return None,
-            Goal::Owner => (self.restoring_writes()?, true),
-            Goal::Command(kind, order) => {
-                self.engage(now.mono)?;
-                self.guarded = order.mode.iter().map(|(signal, _)| *signal).collect();
-                // The owner's own mode is safe already, and leaving it must not be free.
-                (self.next_writes(order, true)?, *kind == CommandKind::General && self.is_touched)
+    /// Returns whether the identity is to be read again.
+    fn step_link(&mut self, event: LinkEvent, now: Moment) -> bool {
+        let (link, action) = std::mem::replace(&mut self.link, Link::Down).step(event, now);
+        self.link = link;
+        if let Some(LinkAction::SetUpAgain { was_away }) = action {
+            self.read_back.reconnected(was_away);
+            for register in self.registers.values_mut() {
+                register.reconnected(now);
             }
-        };
-        // A mode that was written and reads back blank is not written again and again.
-        if self.blank_looks > 0
-            && writes.iter().any(|(id, _)| self.is_mode(*id) && !self.held.contains_key(id))
-        {
-            return None;
+            self.invalidate_setpoints(now);
         }
-        self.pay_for(&writes, is_safe, now)?;
-        Some(writes)
+        action == Some(LinkAction::Identify)
     }
 
-    /// The first request's worth of what differs. With `enforce`, a setpoint that merely reads
-    /// right is written too: one from before the mode is not obeyed.
-    fn next_writes(&self, order: &Order, enforce: bool) -> Option<Vec<Words>> {
-        if let Some(mode) =
-            order.mode.iter().find(|(signal, words)| self.held.get(signal) != Some(words))
-        {
-            return Some(vec![mode.clone()]);
-        }
-        let differs = |(signal, words): &&Words| {
-            let trusts_reading = !enforce || self.profile.signals[*signal].persistent;
-            self.sent.get(signal).or(self.held.get(signal).filter(|_| trusts_reading))
-                != Some(words)
-        };
-        let due: Vec<Words> = order.set.iter().filter(differs).cloned().collect();
-        order::requests(&self.profile, &due).next().map(<[Words]>::to_vec)
-    }
-
-    fn general(&self) -> Order {
-        Order::of(&self.profile, CommandKind::General, &[], &|_| None).unwrap_or_default()
-    }
-
-    pub fn finished(&mut self, done: &Done, now: Instant, cycle: Duration) {
-        match (self.flight.take(), &done.failure) {
-            (Some(Work::Read(asked)), None) => {
-                if self.look_due.is_none() || self.unconfirmed.is_empty() {
-                    self.look_due = Some(now + LOOK_INTERVAL.max(cycle / 2));
-                }
-                self.review(&asked, &done.read, now, cycle);
+    fn step_ownership(&mut self, event: OwnershipEvent, now: Moment) {
+        let action;
+        (self.ownership, action) = self.ownership.step(event, now);
+        match action {
+            None => {}
+            Some(OwnershipAction::ReadSettings) => self.read_back.start_over(),
+            Some(OwnershipAction::SaveSettings) => {
+                self.owner = Some(self.owners_settings());
+                self.storage.changed();
             }
-            (Some(Work::Write { signals, .. }), None) => self.wrote(signals, true),
-            (Some(Work::Write { signals, .. }), Some(failure)) => {
-                self.write_failed(signals, failure, now, cycle)
-            }
-            _ => self.pause_until = Some(now + Duration::from_millis(1)),
-        }
-    }
-
-    fn write_failed(
-        &mut self,
-        signals: Vec<Words>,
-        failure: &Failure,
-        now: Instant,
-        cycle: Duration,
-    ) {
-        let failed = format!("writing {} failed", self.profile.signals[signals[0].0].name);
-        let wear = self.wear(&signals);
-        match failure {
-            Failure::Line(fault @ Fault::Exception(code)) => {
-                let cause = self.profile.exception(*code).map_or(fault.to_string(), str::to_owned);
-                self.disk.prepaid += wear;
-                self.refused(format!("{failed}: {cause}"), false, now, cycle);
-            }
-            Failure::Line(fault) => {
-                self.wrote(signals, false);
-                self.refused(format!("{failed}: {fault}"), true, now, cycle);
-            }
-            Failure::Expired | Failure::Withheld(_) => {
-                self.disk.prepaid += wear;
-                self.pause_until = Some(now + Duration::from_millis(1));
+            Some(OwnershipAction::ForgetSettings) => {
+                self.owner = None;
+                self.registers = fresh_registers(&self.profile);
+                self.storage.changed();
             }
         }
     }
 
-    fn wrote(&mut self, signals: Vec<Words>, is_acknowledged: bool) {
-        self.is_touched = true;
-        for (signal, words) in signals {
-            self.unconfirmed.retain(|(other, _)| *other != signal);
-            if self.is_mode(signal) {
-                self.sent.clear();
-                self.held.remove(&signal);
-            } else if is_acknowledged {
-                self.sent.insert(signal, words.clone());
-            } else {
-                self.sent.remove(&signal);
-                self.held.remove(&signal);
-            }
-            if self.watched.contains(&signal) {
-                self.unconfirmed.push((signal, words));
-            } else if is_acknowledged {
-                self.refusals = 0;
+    fn step_all(&mut self, event: WriteEvent, now: Moment) {
+        for register in self.registers.values_mut() {
+            register.step(event.clone(), now);
+        }
+    }
+
+    /// What is not kept in flash may be lost, or no longer obeyed, though it reads right.
+    fn invalidate_setpoints(&mut self, now: Moment) {
+        for register in self.registers.values_mut() {
+            if register.role != Role::Mode && !register.wears_flash {
+                register.step(WriteEvent::Invalidated, now);
             }
         }
     }
 
-    /// Tries again in the next cycle, and then ever more rarely.
-    fn refused(&mut self, cause: String, may_have_worn: bool, now: Instant, cycle: Duration) {
-        self.wearing_tries =
-            u32::from(may_have_worn) + if self.refusals == 0 { 0 } else { self.wearing_tries };
-        self.refusals += 1;
-        let (tries, longest) = if may_have_worn {
-            (self.wearing_tries, LONGEST_PAUSE)
-        } else {
-            (self.refusals, LONGEST_REFUSAL_PAUSE)
-        };
-        let doublings = tries.saturating_sub(REFUSALS + 1).min(16);
-        self.pause_until = Some(now + longest.min(cycle / 2 * (1 << doublings)));
-        if self.refusals >= REFUSALS {
-            self.trouble = Some(cause);
-        }
+    fn modes(&self) -> impl Iterator<Item = (SignalId, &Register)> {
+        let all = self.registers.iter().map(|(signal, register)| (*signal, register));
+        all.filter(|(_, register)| register.role == Role::Mode)
     }
 
-    fn tell(&mut self, kind: &'static str, level: Level, text: &str) {
-        self.events.push(Event::new(kind, level, &self.name, text));
+    fn register_mut(&mut self, signal: SignalId) -> &mut Register {
+        self.registers.entry(signal).or_insert_with(|| Register::new(&self.profile, signal))
     }
+}
+
+fn fresh_registers(profile: &Profile) -> Registers {
+    let register = |signal| (signal, Register::new(profile, signal));
+    profile.command_signals().into_iter().map(register).collect()
 }

@@ -4,38 +4,56 @@
 //! seed. A failure names its seed, and `WATTLOOP_SEEDS=17..18` replays it and prints what happened.
 
 mod checkers;
-mod mischief;
+mod fault_injector;
+mod faults;
 mod rig;
 mod scenarios;
 pub mod site;
 mod traces;
 
+use std::ops::Range;
+use std::panic::catch_unwind;
+use std::sync::Mutex;
 use std::time::Duration;
 
 use self::checkers::Checkers;
-use self::mischief::Mischief;
-use self::site::Plot;
+use self::fault_injector::FaultInjector;
+use self::site::Scenario;
+use crate::common::lock;
 
 const DAY: Duration = Duration::from_secs(86_400);
 
 /// Returns the share of the time that wattloop was forcing the battery.
 fn trial(seed: u64, length: Duration, narrate: bool) -> f64 {
-    let plot = Plot::drawn(seed);
-    let mut rig = plot.rig();
+    let scenario = Scenario::drawn(seed);
+    let mut rig = scenario.rig();
     rig.narrates = narrate;
-    let (mut mischief, mut checkers) = (Mischief::new(&plot), Checkers::new(&plot));
+    let (mut injector, mut checkers) = (FaultInjector::new(&scenario), Checkers::new(&scenario));
     while rig.elapsed < length {
-        mischief.act(&mut rig, &mut checkers);
+        injector.act(&mut rig, &mut checkers);
         rig.run_for(Duration::from_secs(1), &mut checkers);
         checkers.look(&mut rig);
     }
-    mischief.finish(&mut rig, &mut checkers);
+    injector.finish(&mut rig, &mut checkers);
     checkers.forced_share(&rig)
 }
 
-fn trials(seeds: std::ops::Range<u64>, length: Duration) {
+/// Runs them on this many threads. A failure does not stop the others, so that a run names them all.
+fn trials(seeds: Range<u64>, length: Duration, threads: usize) {
     let count = seeds.end - seeds.start;
-    let forced = seeds.map(|seed| trial(seed, length, count == 1)).sum::<f64>() / count as f64;
+    let (waiting, outcomes) = (Mutex::new(seeds), Mutex::new(Vec::new()));
+    let work = || {
+        let next = || lock(&waiting).next();
+        while let Some(seed) = next() {
+            let outcome = catch_unwind(|| trial(seed, length, count == 1));
+            lock(&outcomes).push(outcome.map_err(|_| seed));
+        }
+    };
+    std::thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(work))));
+    let outcomes = lock(&outcomes);
+    let failed: Vec<_> = outcomes.iter().filter_map(|outcome| outcome.err()).collect();
+    assert!(failed.is_empty(), "these seeds failed: {failed:?}");
+    let forced = outcomes.iter().flatten().sum::<f64>() / count as f64;
     println!(
         "{count} trials of {length:?}; the battery was forced {:.0} % of the time",
         100.0 * forced
@@ -45,12 +63,12 @@ fn trials(seeds: std::ops::Range<u64>, length: Duration) {
 
 #[test]
 fn two_days_of_faults_break_no_promise() {
-    trials(0..2, DAY);
+    trials(0..2, DAY, 1);
 }
 
 #[test]
 fn a_day_spread_over_many_sites_breaks_no_promise() {
-    trials(2..26, DAY / 24);
+    trials(2..26, DAY / 24, 1);
 }
 
 #[test]
@@ -58,5 +76,6 @@ fn a_day_spread_over_many_sites_breaks_no_promise() {
 fn long_trial() {
     let seeds = std::env::var("WATTLOOP_SEEDS").unwrap_or("0..1000".to_owned());
     let (first, end) = seeds.split_once("..").expect("WATTLOOP_SEEDS is FIRST..END");
-    trials(first.parse().unwrap()..end.parse().unwrap(), DAY);
+    let threads = std::thread::available_parallelism().map_or(1, usize::from);
+    trials(first.parse().unwrap()..end.parse().unwrap(), DAY, threads);
 }

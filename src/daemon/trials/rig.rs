@@ -1,13 +1,16 @@
 //! What the daemon's threads do, in virtual time: the lines, the disk and the clock.
 
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use crate::bus::{Exchange, Fault, Next, Noise, Outcome, Request, Wire};
 use crate::common::clock::{Stamp, micros};
+use crate::common::lock;
 use crate::common::point::Event;
 use crate::config::Config;
 use crate::control::ledger::{Ledger, Loaded};
-use crate::control::{Controller, Mission, Save, Slot};
+use crate::control::{Controller, Lock, RunMode, SerialLock, Slot};
+use crate::daemon::core::release_patience;
 use crate::daemon::engine::Engine;
 use crate::sim::{Refusal, World};
 use crate::site::{SavedEnergy, Site};
@@ -16,12 +19,32 @@ const LATENCY: Duration = Duration::from_millis(20);
 const MAX_LOADS: usize = 100;
 const DISK_DELAY: Duration = Duration::from_millis(40);
 
-/// Sees each request as it reaches its device, and what the daemon will hear of it.
+/// Sees each request as it reaches its device, whether that took it, and what the daemon will hear.
 pub trait Witness {
-    fn heard(&mut self, _rig: &mut Rig, _exchange: &Exchange, _result: &Result<Vec<u16>, Fault>) {}
+    fn heard(
+        &mut self,
+        _rig: &mut Rig,
+        _: &Exchange,
+        _is_taken: bool,
+        _result: &Result<Vec<u16>, Fault>,
+    ) {
+    }
 }
 
 impl Witness for () {}
+
+/// The trials have one daemon.
+struct NoRivals;
+
+impl SerialLock for NoRivals {
+    fn take(&mut self, _: &str) -> Lock {
+        Lock::Taken { has_rival: false }
+    }
+
+    fn end_turn(&mut self) {}
+
+    fn leave(&mut self) {}
+}
 
 pub struct Rig {
     pub config: Config,
@@ -32,6 +55,10 @@ pub struct Rig {
     pub clock_error_us: i64,
     /// The share of requests and of replies that the line loses.
     pub loss: f64,
+    /// The first bus's connection breaks during its next exchange, and is back at once.
+    pub drops_connection: bool,
+    /// The time that strategies have just held the engine's thread for.
+    pub stall: Arc<Mutex<Duration>>,
     pub disk_is_full: bool,
     pub ledger: Ledger,
     pub energy: SavedEnergy,
@@ -42,7 +69,7 @@ pub struct Rig {
     rng: fastrand::Rng,
     origin: Stamp,
     lines: Vec<Line>,
-    saving: Option<(Duration, Save)>,
+    saving: Option<(Duration, Ledger)>,
 }
 
 enum Line {
@@ -60,6 +87,8 @@ impl Rig {
             elapsed: Duration::ZERO,
             clock_error_us: 0,
             loss: 0.0,
+            drops_connection: false,
+            stall: Arc::default(),
             disk_is_full: false,
             ledger: Ledger::new(),
             energy: SavedEnergy::default(),
@@ -86,18 +115,13 @@ impl Rig {
         }
     }
 
-    pub fn start(&mut self, mission: Mission) {
+    pub fn start(&mut self, mode: RunMode) {
         let (now, site) = (self.now(), Site::new(&self.config, self.energy.clone(), |_| None));
         let ledger = Loaded::Sound(self.ledger.clone());
-        let controller = Controller::new(
-            &self.config,
-            site.values.clone(),
-            (self.strategies)(),
-            ledger,
-            mission,
-            now,
-        );
-        let mut engine = Engine::new(&self.config, site, controller, now.mono);
+        let mut engine = Engine::new(&self.config, site, ledger, mode, || Box::new(NoRivals), now);
+        if let Some(controller) = &mut engine.controller {
+            controller.reconfigure((self.strategies)(), None, now.mono);
+        }
         engine.buses.iter_mut().for_each(|bus| bus.link_opened(now.mono));
         self.lines = engine.buses.iter().map(|_| Line::Idle(Some(now.mono))).collect();
         self.engine = Some(engine);
@@ -111,16 +135,20 @@ impl Rig {
 
     /// Returns whether the devices were released.
     pub fn stop(&mut self, witness: &mut dyn Witness) -> bool {
-        let (now, deadline) = (self.now(), self.elapsed + Duration::from_secs(8));
+        let (now, stopped) = (self.now(), self.elapsed);
         let Some(engine) = &mut self.engine else { return false };
         engine.with_controller(now, |controller, out| controller.release(now, out));
-        let is_released = |rig: &Self| {
-            rig.controller().is_none_or(|controller| controller.unreleased().is_none())
-        };
-        while self.elapsed < deadline && !is_released(self) {
+        while let Some(engine) = &self.engine
+            && self.elapsed < stopped + release_patience(engine)
+            && self.controller().is_some_and(|controller| !controller.is_released(self.now().mono))
+        {
             self.run_for(Duration::from_millis(20), witness);
         }
-        let released = is_released(self);
+        let released =
+            self.controller().is_none_or(|own| own.unreleased(self.now().mono).is_empty());
+        if let Some(save) = self.engine.as_mut().and_then(|engine| engine.out.save.take()) {
+            self.saving = Some((self.elapsed, save));
+        }
         self.finish_saving();
         self.energy = self
             .engine
@@ -143,7 +171,7 @@ impl Rig {
                 self.world.advance(next - self.elapsed);
                 self.elapsed = next;
             }
-            if self.elapsed == end {
+            if self.elapsed >= end {
                 return;
             }
         }
@@ -154,12 +182,14 @@ impl Rig {
     fn settle(&mut self, witness: &mut dyn Witness) -> Option<Duration> {
         let now = self.now();
         self.engine.as_mut()?.tick(now);
+        self.sit_out_stall();
         if self.saving.as_ref().is_some_and(|(at, _)| self.elapsed >= *at) {
             self.finish_saving();
         }
         for bus in 0..self.lines.len() {
-            self.carry(bus, now, witness);
+            self.carry(bus, witness);
         }
+        let now = self.now();
         let engine = self.engine.as_mut()?;
         let fields = engine.out.records.points.drain(..).flat_map(|point| point.fields);
         let loads_w =
@@ -185,35 +215,51 @@ impl Rig {
         Some(self.saving.iter().map(|(at, _)| *at).fold(wake - self.origin.mono, Duration::min))
     }
 
-    fn finish_saving(&mut self) {
-        let (now, Some((_, save))) = (self.now(), self.saving.take()) else { return };
-        let result = if self.disk_is_full { Err("the disk is full".to_owned()) } else { Ok(()) };
-        if result.is_ok() {
-            self.ledger = save.ledger;
+    fn sit_out_stall(&mut self) {
+        let stall = std::mem::take(&mut *lock(&self.stall));
+        if !stall.is_zero() {
+            self.world.advance(stall);
+            self.elapsed += stall;
         }
-        let saved = |engine: &mut Engine| {
-            engine.with_controller(now, |c, out| c.saved(&save.revisions, &result, now, out))
-        };
-        self.engine.as_mut().and_then(saved);
     }
 
-    fn carry(&mut self, bus: usize, now: Stamp, witness: &mut dyn Witness) {
+    fn finish_saving(&mut self) {
+        let (now, Some((_, ledger))) = (self.now(), self.saving.take()) else { return };
+        let failure = self.disk_is_full.then_some("the disk is full");
+        if failure.is_none() {
+            self.ledger = ledger;
+        }
+        if let Some(engine) = &mut self.engine {
+            engine.with_controller(now, |controller, out| controller.saved(failure, now, out));
+        }
+    }
+
+    fn carry(&mut self, bus: usize, witness: &mut dyn Witness) {
+        let now = self.now();
         let Some(engine) = &mut self.engine else { return };
         let is_stirred = engine.stirred.contains(&bus);
         engine.stirred.retain(|other| *other != bus);
         match &self.lines[bus] {
             Line::Busy(outcome) if now.mono >= outcome.at.mono => {
                 engine.with_bus(bus, now, |scheduler| {
-                    scheduler.complete(Outcome { at: now, ..outcome.clone() })
+                    scheduler.complete(Outcome { at: now, ..outcome.clone() });
+                    if let Err(Fault::Disconnected(_)) = outcome.result {
+                        scheduler.link_opened(now.mono);
+                    }
                 });
                 engine.stirred.retain(|other| *other != bus);
             }
             Line::Idle(until) if is_stirred || until.is_some_and(|until| now.mono >= until) => {}
             _ => return,
         }
-        self.lines[bus] = match engine.with_bus(bus, now, |scheduler| scheduler.next(now.mono)) {
+        self.sit_out_stall();
+        let now = self.now();
+        let Some(engine) = &mut self.engine else { return };
+        let next = engine.with_bus(bus, now, |scheduler| scheduler.next(now.mono));
+        self.sit_out_stall();
+        self.lines[bus] = match next {
             Next::Idle(until) => Line::Idle(until),
-            Next::Send(exchange) => Line::Busy(self.exchange(bus, &exchange, now, witness)),
+            Next::Send(exchange) => Line::Busy(self.exchange(bus, &exchange, self.now(), witness)),
         };
     }
 
@@ -225,7 +271,8 @@ impl Rig {
         witness: &mut dyn Witness,
     ) -> Outcome {
         let (wire, unit) = (Wire::of(&self.config.buses[bus]), exchange.unit);
-        let arrives = self.rng.f64() >= self.loss;
+        let drops = bus == 0 && std::mem::take(&mut self.drops_connection);
+        let arrives = self.rng.f64() >= if drops { 0.5 } else { self.loss };
         let answer = match &exchange.request {
             _ if !arrives => Err(Refusal::Silence),
             Request::Read(extent) => self
@@ -241,7 +288,9 @@ impl Rig {
         };
         let has_reached = answer != Err(Refusal::Silence);
         let usual = wire.time(&exchange.request) - wire.frame_gap + LATENCY;
+        let is_taken = answer.is_ok();
         let (result, took) = match answer {
+            _ if drops => (Err(Fault::Disconnected("the other end closed".to_owned())), usual),
             _ if !has_reached || usual > exchange.timeout || self.rng.f64() < self.loss / 2.0 => {
                 (Err(Fault::Timeout), exchange.timeout)
             }
@@ -252,7 +301,7 @@ impl Rig {
             answer => (answer.map_err(|_| Fault::Timeout), usual),
         };
         if has_reached {
-            witness.heard(self, exchange, &result);
+            witness.heard(self, exchange, is_taken, &result);
         }
         let sent = now.after(wire.frame_gap);
         Outcome { result, noise: Noise::default(), sent: sent.mono, at: sent.after(took) }

@@ -6,7 +6,7 @@ use super::rig::{Rig, Witness};
 use super::site::{INVERTER, METER, MIDSUMMER_US, scripted};
 use crate::bus::{Exchange, Fault, Request};
 use crate::common::lock;
-use crate::control::Mission;
+use crate::control::RunMode;
 use crate::plugin::{Inputs, Proposal, Range, Target};
 use crate::sim::{House, World};
 use crate::site::Bms;
@@ -56,7 +56,13 @@ fn follow_load(inputs: &Inputs) -> Proposal {
 struct Log(Vec<(Duration, u8, Request, bool)>);
 
 impl Witness for Log {
-    fn heard(&mut self, rig: &mut Rig, exchange: &Exchange, result: &Result<Vec<u16>, Fault>) {
+    fn heard(
+        &mut self,
+        rig: &mut Rig,
+        exchange: &Exchange,
+        _: bool,
+        result: &Result<Vec<u16>, Fault>,
+    ) {
         self.0.push((rig.elapsed, exchange.unit, exchange.request.clone(), result.is_ok()));
     }
 }
@@ -101,7 +107,7 @@ fn a_dead_device_costs_the_others_under_a_tenth_of_their_rate() {
             rig.config = crate::config::Config::from_text(
                 &rig.config.source.text.replace("\"500ms\"", poll),
             );
-            rig.start(Mission::Control);
+            rig.start(RunMode::Control);
             rig.run_for(seconds(10), &mut ());
             rig.world.device(9).unwrap().silent = dies;
             let log = Log::of(&mut rig, seconds(60));
@@ -120,7 +126,7 @@ fn a_dead_device_costs_the_others_under_a_tenth_of_their_rate() {
 fn a_refused_address_loses_one_signal_and_is_tried_again_rarely() {
     let mut rig = rig("", &[]);
     rig.world.device(INVERTER).unwrap().refused_addresses.insert(11009);
-    rig.start(Mission::Control);
+    rig.start(RunMode::Control);
     rig.run_for(seconds(70), &mut ());
     let log = Log::of(&mut rig, seconds(1800));
     assert!(log.reads(INVERTER, 11008) >= 355 && log.reads(INVERTER, 11010) >= 355);
@@ -133,7 +139,7 @@ fn a_refused_address_loses_one_signal_and_is_tried_again_rarely() {
 fn a_device_that_refuses_every_gap_is_read_in_full() {
     let mut rig = rig("", &[]);
     rig.world.device(INVERTER).unwrap().refuses_gaps = true;
-    rig.start(Mission::Control);
+    rig.start(RunMode::Control);
     rig.run_for(seconds(300), &mut ());
     let log = Log::of(&mut rig, seconds(125));
     assert_eq!(log.refusals(), 0);
@@ -157,7 +163,7 @@ fn a_half_second_cycle_at_9600_baud_misses_nothing_and_slow_signals_arrive() {
             ..Proposal::default()
         })]
     });
-    rig.start(Mission::Control);
+    rig.start(RunMode::Control);
     rig.run_for(seconds(10), &mut ());
     let log = Log::of(&mut rig, seconds(600));
     assert!(log.longest_feed_gap() < Duration::from_millis(510), "{:?}", log.longest_feed_gap());
@@ -172,7 +178,7 @@ fn a_half_second_cycle_at_9600_baud_misses_nothing_and_slow_signals_arrive() {
 fn a_flickering_meter_does_not_flap_the_mode() {
     let mut rig = rig(CONTROL, &[]);
     rig.strategies = Box::new(|| vec![scripted("follow", follow_load)]);
-    rig.start(Mission::Control);
+    rig.start(RunMode::Control);
     for _ in 0..100 {
         rig.run_for(seconds(30), &mut ());
         rig.world.device(METER).unwrap().silent = true;
@@ -196,7 +202,7 @@ fn export_is_held_by_charging_first_then_the_second_inverter_then_the_hybrid() {
     });
     rig.world.house.fix_load(1000.0);
     (rig.world.house.fixed_pv_w, rig.world.house.fixed_second_pv_w) = (Some(3000.0), Some(2000.0));
-    rig.start(Mission::Control);
+    rig.start(RunMode::Control);
     for (soc_pct, pv_w, expected) in [
         (50.0, 3000.0, [-4000.0, 3000.0, 2000.0]),
         (50.0, 5500.0, [-5000.0, 5500.0, 1000.0]),
@@ -236,7 +242,7 @@ fn energy_totals_match_the_house_across_gaps_restarts_and_counter_glitches() {
             rig.world.device(METER).unwrap().refused_addresses.extend(0x48..0x4C);
         }
         let before = rig.world.house.lifetime;
-        rig.start(Mission::Control);
+        rig.start(RunMode::Control);
         rig.run_for(seconds(3 * 3600), &mut ());
         if with_counters {
             rig.world.device(INVERTER).unwrap().pinned.extend([(41112, 0), (41113, 0), (41110, 9)]);
@@ -246,7 +252,7 @@ fn energy_totals_match_the_house_across_gaps_restarts_and_counter_glitches() {
         rig.stop(&mut ());
         rig.run_for(seconds(if with_counters { 3600 } else { 1 }), &mut ());
         rig.clock_error_us = -7_200_000_000;
-        rig.start(Mission::Control);
+        rig.start(RunMode::Control);
         rig.run_for(seconds(3 * 3600), &mut ());
         let truth = |total: fn(&crate::sim::Energy) -> f64| {
             total(&rig.world.house.lifetime) - total(&before)
@@ -273,7 +279,7 @@ fn energy_totals_match_the_house_across_gaps_restarts_and_counter_glitches() {
 #[test]
 fn faults_become_events_by_name_once() {
     let mut rig = rig("", &[]);
-    rig.start(Mission::Control);
+    rig.start(RunMode::Control);
     for bits in [0b1, 0b10001, 0] {
         rig.world.device(INVERTER).unwrap().fault_bits = bits;
         rig.run_for(seconds(20), &mut ());
@@ -296,7 +302,7 @@ fn an_owner_whose_settings_cannot_be_saved_keeps_the_inverter() {
     let mut rig = rig(CONTROL, &[]);
     rig.strategies = Box::new(|| vec![scripted("follow", follow_load)]);
     rig.disk_is_full = true;
-    rig.start(Mission::Control);
+    rig.start(RunMode::Control);
     let log = Log::of(&mut rig, seconds(100));
     assert!(log.longest_feed_gap() < Duration::from_millis(1200));
     assert_eq!(rig.world.told().unwrap().mode, 0x0101);
@@ -315,7 +321,7 @@ fn pushed_meter_and_bms_values_are_fed_until_they_expire() {
     let mut rig = rig(&pushed, &[]);
     rig.world.take_bms_from_ems().unwrap();
     rig.strategies = Box::new(|| vec![scripted("follow", follow_load)]);
-    rig.start(Mission::Control);
+    rig.start(RunMode::Control);
     rig.run_for(seconds(5), &mut ());
     let bms = Bms {
         soc_pct: 61.0,
@@ -361,7 +367,7 @@ fn a_sleeping_inverter_leaves_the_sums_absent_unless_it_counts_as_zero() {
             &[("goodwe", 5)],
         );
         rig.world.house.fix_load(700.0);
-        rig.start(Mission::Control);
+        rig.start(RunMode::Control);
         rig.run_for(seconds(30), &mut ());
         let load_w =
             lock(&rig.engine.as_ref().unwrap().site.values).snapshot(rig.now().mono).load_w;
@@ -374,7 +380,7 @@ fn no_load_is_stored_that_never_was() {
     let mut rig = rig(CONTROL, &[]);
     rig.strategies = Box::new(|| vec![scripted("follow", follow_load)]);
     rig.world.house.fix_load(500.0);
-    rig.start(Mission::Control);
+    rig.start(RunMode::Control);
     rig.run_for(seconds(10), &mut ());
     rig.world.house.fix_load(2500.0);
     rig.stored_loads_w.clear();

@@ -1,25 +1,35 @@
 //! A site drawn from a seed, and strategies that ask for anything.
 
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use super::rig::Rig;
-use crate::control::{Mission, Slot};
+use crate::common::lock;
+use crate::control::{RunMode, Slot};
 use crate::plugin::{Inputs, Proposal, Range, Strategy, StrategyFailure, Target};
 use crate::sim::{House, World};
+use crate::site::Reading;
 
 pub const INVERTER: u8 = 247;
 pub const METER: u8 = 1;
 pub const BMS: u8 = 2;
+pub const ROOF: u8 = 5;
+pub const ROOF_RATED_W: f64 = 10_000.0;
+/// What the virtual meter adds to each phase.
+pub const VIRTUAL_OFFSET_W: f64 = 70.0;
 /// Midnight on 21 June 2026.
 pub const MIDSUMMER_US: i64 = 1_782_000_000_000_000;
 
 #[derive(Clone, Debug)]
-pub struct Plot {
+pub struct Scenario {
     pub seed: u64,
     pub cycle: Duration,
+    pub is_tcp: bool,
     pub has_bms: bool,
+    /// A PV inverter that may be curtailed.
+    pub has_roof: bool,
+    pub has_virtual_meter: bool,
+    pub max_export_w: Option<f64>,
     pub meter_has_own_bus: bool,
     pub max_charge_w: f64,
     pub max_discharge_w: f64,
@@ -30,11 +40,19 @@ pub struct Plot {
     pub max_import_w: Option<f64>,
     pub restriction_w: Range,
     pub charge_cap_a: f64,
-    /// For each strategy: 0 sound, 1 trapping, 2 asking for NaN, 3 asking for the absurd.
-    pub ailments: [Arc<AtomicU8>; 2],
+    /// Of the two strategies that steer, and of a shadow.
+    pub ailments: [Arc<Mutex<Option<Ailment>>>; 3],
 }
 
-impl Plot {
+#[derive(Clone, Copy, Debug)]
+pub enum Ailment {
+    Traps,
+    /// It runs until its time is up.
+    Loops,
+    AsksFor(f64),
+}
+
+impl Scenario {
     pub fn drawn(seed: u64) -> Self {
         let mut rng = fastrand::Rng::with_seed(seed);
         let mut pick = |choices: &[f64]| choices[rng.usize(..choices.len())];
@@ -61,6 +79,10 @@ impl Plot {
                 Range { min: -1800.0, max: 2200.0 }
             },
             charge_cap_a: pick(&[8.0, 100.0]),
+            is_tcp: pick(&[0.0, 1.0]) > 0.0,
+            has_roof: pick(&[0.0, 0.0, 1.0]) > 0.0,
+            has_virtual_meter: pick(&[0.0, 0.0, 0.0, 1.0]) > 0.0,
+            max_export_w: Some(pick(&[-1.0, 0.0, 600.0])).filter(|limit| *limit >= 0.0),
             ailments: Default::default(),
         }
     }
@@ -78,12 +100,18 @@ impl Plot {
         let bms = format!(
             "[device.bms]\nbus = \"main\"\nunit = {BMS}\nprofile = \"pylontech-hv\"\n{poll}"
         );
+        let roof = format!(
+            "[device.roof]\nbus = \"main\"\nunit = {ROOF}\nprofile = \"goodwe\"\nrated_w = {ROOF_RATED_W}\n{poll}"
+        );
+        let only_if = |holds: bool, text: &str| if holds { text.to_owned() } else { String::new() };
         format!(
             r#"
-            bus.main.serial = "main"
+            bus.main.{} = "main"
             bus.second.serial = "second"
-            device.inverter = {{ bus = "main", profile = "wattsonic-ems", {poll} }}
-            device.meter = {{ bus = "{meter_bus}", profile = "eastron-sdm630", {poll} }}
+            [device]
+            inverter = {{ bus = "main", profile = "wattsonic-ems", {poll} }}
+            meter = {{ bus = "{meter_bus}", profile = "eastron-sdm630", {poll} }}
+            {}
             {}
             [battery]
             capacity_kwh = 10
@@ -93,6 +121,7 @@ impl Plot {
             max_soc_pct = {ceiling}
             [grid]
             {}
+            {}
             [control]
             inverter = "inverter"
             meter = "meter"
@@ -100,13 +129,16 @@ impl Plot {
             feed_bms = {has_bms}
             cycle = "{cycle_s}s"
             flash_writes_per_day = {budget}
+            {}
             {}"#,
-            if *has_bms { &bms } else { "" },
+            if self.is_tcp { "tcp" } else { "serial" },
+            only_if(*has_bms, &bms),
+            only_if(self.has_roof, &roof),
             key("max_import_w", self.max_import_w),
+            key("max_export_w", self.max_export_w),
             key("ramp_w_per_s", self.ramp_w_per_s),
+            only_if(self.has_roof, "curtail = \"roof\""),
         )
-        .replace("device.inverter =", "[device]\ninverter =")
-        .replace("device.meter =", "meter =")
     }
 
     pub fn rig(&self) -> Rig {
@@ -120,24 +152,41 @@ impl Plot {
             world.add("pylontech-hv", Some(BMS)).unwrap();
             world.take_bms_from_ems().unwrap();
         }
+        if self.has_roof {
+            world.add("goodwe", Some(ROOF)).unwrap();
+        }
         world.set(INVERTER, 50000, &[0x0102]).unwrap();
+        world.set(INVERTER, 50208, &[900]).unwrap();
         let mut rig = Rig::new(&self.site_file(), world, self.seed);
-        let (plot, whims) =
+        let (scenario, whims) =
             (self.clone(), Arc::new(Mutex::new(fastrand::Rng::with_seed(!self.seed))));
+        let stall = rig.stall.clone();
         rig.strategies = Box::new(move || {
             let guard = Proposal {
-                battery_w: plot.restriction_w,
-                charge_limit_a: Some(plot.charge_cap_a),
+                battery_w: scenario.restriction_w,
+                charge_limit_a: Some(scenario.charge_cap_a),
                 ..Proposal::default()
             };
             let mut whim =
                 Whim { rng: whims.lock().unwrap().fork(), target: None, until: Duration::ZERO };
+            let (ailments, has_virtual_meter) = (&scenario.ailments, scenario.has_virtual_meter);
+            let guarding = move |inputs: &Inputs| {
+                // It gives values even without a reading, which must not be fed as fresh.
+                let offset =
+                    |phase: Option<Reading>| phase.map_or(0.0, |own| own.value) + VIRTUAL_OFFSET_W;
+                let meter_w = has_virtual_meter.then(|| inputs.site.grid_phases_w.map(offset));
+                Proposal { meter_w, ..guard.clone() }
+            };
             vec![
-                ailing("guard", &plot.ailments[0], move |_| guard.clone()),
-                ailing("whim", &plot.ailments[1], move |inputs| whim.propose(inputs)),
+                Slot::new(ailing("shadow", &ailments[2], &stall, |_| wanting(9000.0)), true),
+                Slot::new(ailing("guard", &ailments[0], &stall, guarding), false),
+                Slot::new(
+                    ailing("whim", &ailments[1], &stall, move |inputs| whim.propose(inputs)),
+                    false,
+                ),
             ]
         });
-        rig.start(Mission::Control);
+        rig.start(RunMode::Control);
         rig
     }
 }
@@ -192,23 +241,29 @@ pub fn scripted(
     Slot::new(Box::new(Scripted(name, move |inputs: &Inputs| Ok(decide(inputs)))), false)
 }
 
-fn ailing(
+pub fn wanting(power_w: f64) -> Proposal {
+    Proposal {
+        target: Some(Target::Battery { power_w, battery_first: false }),
+        ..Proposal::default()
+    }
+}
+
+pub fn ailing(
     name: &'static str,
-    ailment: &Arc<AtomicU8>,
+    ailment: &Arc<Mutex<Option<Ailment>>>,
+    stall: &Arc<Mutex<Duration>>,
     mut decide: impl FnMut(&Inputs) -> Proposal + Send + 'static,
-) -> Slot {
-    let ailment = ailment.clone();
-    let asking = |power_w| {
-        Ok(Proposal {
-            target: Some(Target::Battery { power_w, battery_first: false }),
-            ..Proposal::default()
-        })
+) -> Box<dyn Strategy> {
+    let (ailment, stall) = (ailment.clone(), stall.clone());
+    let decide = move |inputs: &Inputs| match *lock(&ailment) {
+        None => Ok(decide(inputs)),
+        Some(Ailment::Traps) => Err(StrategyFailure::Crashed("it trapped".to_owned())),
+        Some(Ailment::Loops) => {
+            let span = inputs.deadline.map_or(Duration::from_secs(60), |deadline| deadline.span);
+            *lock(&stall) += span;
+            Err(StrategyFailure::TooSlow(span))
+        }
+        Some(Ailment::AsksFor(power_w)) => Ok(wanting(power_w)),
     };
-    let decide = move |inputs: &Inputs| match ailment.load(Relaxed) {
-        0 => Ok(decide(inputs)),
-        1 => Err(StrategyFailure("trapped".to_owned())),
-        2 => asking(f64::NAN),
-        _ => asking(1e12),
-    };
-    Slot::new(Box::new(Scripted(name, decide)), false)
+    Box::new(Scripted(name, decide))
 }

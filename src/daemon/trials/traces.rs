@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::rig::Rig;
 use super::scenarios::{CONTROL, rig};
 use crate::config::control::StrategyConfig;
-use crate::control::{Mission, Slot};
+use crate::control::{RunMode, Slot};
 use crate::plugin::{Host, Mode};
 
 const STEP: Duration = Duration::from_millis(100);
@@ -24,7 +24,7 @@ fn self_consuming(lag: Duration) -> Rig {
     // So large that its charge never limits it.
     (rig.world.house.battery.capacity_kwh, rig.world.house.battery.lag) = (1000.0, lag);
     hold(&mut rig, (500.0, 0.0));
-    rig.start(Mission::Control);
+    rig.start(RunMode::Control);
     rig.run_for(Duration::from_secs(30), &mut ());
     rig
 }

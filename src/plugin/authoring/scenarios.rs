@@ -72,6 +72,7 @@ impl Scenario {
         let now = self.start + elapsed_s;
         let utc = DateTime::from_timestamp(now, 0);
         let mut inputs = Inputs {
+            deadline: None,
             time: utc.map(|utc| utc.with_timezone(&chrono_tz::Europe::Berlin)),
             uptime: Duration::from_secs(elapsed_s.unsigned_abs()),
             cycle: Duration::from_secs(self.cycle_s.unsigned_abs()),

@@ -36,7 +36,7 @@ fn run(plugin: &mut Plugin, scenario: &Scenario) -> Result<Proposal, String> {
         let mut inputs = scenario.inputs(cycle, battery_w);
         inputs.applied = last.target.map(|target| Applied { target, pv_max_w: last.pv_max_w });
         let fault = |cause: &str| format!("in cycle {}, {cause}", cycle + 1);
-        last = plugin.decide(&inputs).map_err(|failure| fault(&failure.0))?;
+        last = plugin.decide(&inputs).map_err(|failure| fault(&failure.to_string()))?;
         if let Some(cause) = plugin.plan_failure() {
             return Err(fault(&format!("planning failed: {cause}")));
         }

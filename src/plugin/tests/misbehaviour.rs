@@ -17,7 +17,7 @@ fn each_way_of_failing_is_reported_and_the_next_call_works() {
         for _ in 0..3 {
             assert_eq!(metric(&plugin.decide(&inputs(0)).unwrap(), "cycles"), Some(1.0), "{way}");
             let failure = plugin.decide(&inputs(0)).unwrap_err();
-            assert!(failure.0.contains(words), "{way}: {failure}");
+            assert!(failure.to_string().contains(words), "{way}: {failure}");
         }
     }
 }
@@ -28,7 +28,10 @@ fn an_error_that_the_plugin_reports_keeps_its_instance() {
         replay(MISBEHAVE, "misbehave = 'error'\nafter_cycles = 1\nforget = true").unwrap();
     plugin.decide(&inputs(0)).unwrap();
     for _ in 0..2 {
-        assert_eq!(plugin.decide(&inputs(0)), Err(StrategyFailure("as asked".to_owned())));
+        assert_eq!(
+            plugin.decide(&inputs(0)),
+            Err(StrategyFailure::Reported("as asked".to_owned()))
+        );
     }
 }
 

@@ -94,5 +94,6 @@ fn inputs(uptime_s: u64) -> Inputs {
             forecast: vec![forecast(0, Vec::new()), forecast(900, vec![70.0, 80.0])],
         }),
         lookup: Arc::new(Known),
+        deadline: None,
     }
 }

@@ -23,6 +23,10 @@ const USAGE: &[&str] = &[
     "answer [UNIT]",
     "restart [UNIT]",
     "refuse writes|gaps|ADDRESS [UNIT]",
+    "fail-reads ADDRESS [UNIT]",
+    "ignore ADDRESS [UNIT]",
+    "busy REQUESTS [UNIT]",
+    "delay SECONDS [UNIT]",
     "fault BITS [UNIT]",
     "serial TEXT [UNIT]",
     "pin ADDRESS WORD [UNIT]",
@@ -82,6 +86,17 @@ fn change_device(world: &mut World, words: &[&str]) -> Result<(), String> {
         ["refuse", "gaps", ref unit @ ..] => device(world, unit)?.refuses_gaps = true,
         ["refuse", address, ref unit @ ..] => {
             device(world, unit)?.refused_addresses.insert(whole(address)?);
+        }
+        ["fail-reads", address, ref unit @ ..] => {
+            device(world, unit)?.failing_reads.insert(whole(address)?);
+        }
+        ["ignore", address, ref unit @ ..] => {
+            device(world, unit)?.ignored_addresses.insert(whole(address)?);
+        }
+        ["busy", count, ref unit @ ..] => device(world, unit)?.busy_requests = whole(count)?,
+        ["delay", seconds, ref unit @ ..] => {
+            device(world, unit)?.write_delay =
+                Duration::from_secs_f64(number(seconds, 0.0..=60.0)?);
         }
         ["fault", bits, ref unit @ ..] => device(world, unit)?.fault_bits = whole(bits)?,
         ["serial", text, ref unit @ ..] => device(world, unit)?.serial = text.to_owned(),

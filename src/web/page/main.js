@@ -1,9 +1,10 @@
-// The frame: tabs, theme, banners, and whether what is shown is still live.
+// The frame: tabs, theme, and whether what is shown is still live.
 
 import { follow } from "./api.js";
 import { now, setClock, show } from "./calendar.js";
 import { byId, fill, html, icon } from "./dom.js";
 import { sentence } from "./format.js";
+import { showProblems, showSilence } from "./views/banners.js";
 import { devices } from "./views/devices.js";
 import { energy } from "./views/energy.js";
 import { events } from "./views/events.js";
@@ -38,23 +39,6 @@ function route() {
   VIEWS[current].update(latest);
 }
 
-/** @param {Status} status */
-function problems({ stalled, clock_set, devices, journal, outputs }) {
-  const silent = devices.filter((device) => !device.online).map((device) => device.name);
-  const faults = devices.flatMap(({ name, faults }) => faults.map((fault) => `${name}: ${fault}`));
-  const failing = outputs.filter((output) => output.problem).map((output) => output.name);
-  /** @param {string[]} all */
-  const some = (all) => all.slice(0, 3).join(", ") + (all[3] ? ` and ${all.length - 3} more` : "");
-  return [
-    stalled && `wattloop has stalled: ${stalled}`,
-    faults.length > 0 && `Fault on ${some(faults)}`,
-    silent.length > 0 && `No answer from ${some(silent)}`,
-    journal.problem && `Journal: ${journal.problem}`,
-    failing.length > 0 && `Not delivering to ${some(failing)}; see Health`,
-    !clock_set && "The box's clock is not set, so times may be wrong",
-  ];
-}
-
 function showLiveness() {
   const isSilent = Math.abs(Date.now() - heardMs) > STALE_AFTER_MS;
   if (!latest && !isSilent) return;
@@ -63,8 +47,8 @@ function showLiveness() {
   byId("link").className = `pill ${word === "Live" ? "good" : "bad"}`;
   fill(byId("link"), word);
   const since = latest ? ` What you see is from ${show(now(), "instant")}.` : "";
-  const texts = latest && !isSilent ? problems(latest) : [`wattloop does not answer.${since}`];
-  fill(byId("banners"), ...texts.map((text) => text && html("p", { class: "banner" }, text)));
+  if (latest && !isSilent) showProblems(latest.problems);
+  else showSilence(`wattloop does not answer.${since}`);
 }
 
 /** @param {Status} status */

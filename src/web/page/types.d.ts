@@ -9,12 +9,22 @@ export interface Status {
   clock_set: boolean;
   uptime_s: number;
   stalled: string | null;
+  problems: Problem[];
   signals: Record<string, { value: number | null; age_s: number | null } | undefined>;
   control: Control | null;
   devices: Device[];
   buses: { name: string; connected: boolean; load_pct: number }[];
   journal: { size_bytes: number; stored_values: number } & Losses;
   outputs: ({ name: string; backlog_values: number; delivered_values: number } & Losses)[];
+}
+
+export interface Problem {
+  key: string;
+  level: number;
+  source: string;
+  text: string;
+  since: string;
+  dismissible?: boolean;
 }
 
 interface Losses {
@@ -25,6 +35,7 @@ interface Losses {
 export interface Control {
   state: string;
   reason: string;
+  inverter_state: "forced" | "safe" | "owner" | "unknown";
   decided_by: string | null;
   limited_by: string | null;
   mode: string | null;

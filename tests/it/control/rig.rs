@@ -13,6 +13,8 @@ use crate::support::{Finished, Folder, Process, repository, wait_for, wait_until
 /// Wattsonic's registers and working modes, from its EMS protocol.
 pub const MODE: u16 = 50000;
 pub const BATTERY_SETPOINT: u16 = 50207;
+pub const AC_UPPER: u16 = 50208;
+pub const SOC: u16 = 43000;
 pub const METER_FEED: u16 = 25104;
 pub const GENERAL: u16 = 0x0101;
 pub const ECONOMIC: u16 = 0x0102;
@@ -79,7 +81,15 @@ impl Rig {
         Self::with(simulator, &text)
     }
 
+    /// Each device gets a serial number of its own, since daemons on one box lock those.
     pub fn with(simulator: Simulator, site_file: &str) -> Self {
+        for device in simulator.state()["devices"].as_array().unwrap() {
+            simulator.send(&format!(
+                "serial T{:011} {}",
+                fastrand::u64(..100_000_000_000),
+                device["unit"]
+            ));
+        }
         Self { daemon: None, folder: site(site_file), simulator }
     }
 
@@ -149,6 +159,24 @@ impl Rig {
     #[track_caller]
     pub fn enters(&self, state: &str) -> String {
         self.shows("/control/state", state)["control"]["reason"].as_str().unwrap().to_owned()
+    }
+
+    /// Waits for a problem with this key, and gives its text.
+    #[track_caller]
+    pub fn has_problem(&self, key: &str) -> String {
+        wait_for(&format!("the problem {key}"), || self.problem(key))
+    }
+
+    #[track_caller]
+    pub fn is_rid_of(&self, key: &str) {
+        wait_until(&format!("the problem {key} to end"), || self.problem(key).is_none());
+    }
+
+    pub fn problem(&self, key: &str) -> Option<String> {
+        let status = self.status();
+        let problem =
+            status["problems"].as_array()?.iter().find(|problem| problem["key"] == key)?;
+        Some(problem["text"].as_str()?.to_owned())
     }
 
     /// Waits for one of the house's true powers.

@@ -1,5 +1,7 @@
 //! Starting wattloop and other programs, and waiting for them.
 
+pub mod relay;
+
 use std::fs::{self, File};
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};

@@ -121,7 +121,7 @@ def outage(page):
 def hostile(page):
     expect(page.locator("#site-name")).to_have_text(HOSTILE)
     expect(page.locator("#simulated")).to_be_hidden()
-    expect(page.locator("#banners")).to_contain_text(f"Fault on {HOSTILE}: ")
+    expect(page.locator("#banners")).to_contain_text(f"{HOSTILE}: fault: ")
     for tab in ["Events", "Health", "Devices"]:
         visit(page, tab)
         expect(page.locator(f"#view-{tab.lower()}")).to_contain_text(HOSTILE)
@@ -132,8 +132,24 @@ def hostile(page):
 
 
 def silent_device(page):
-    expect(page.locator("#banners")).to_contain_text(f"No answer from {HOSTILE}")
+    expect(page.locator("#banners")).to_contain_text(f"{HOSTILE}: offline: ")
     expect(page.locator("#flow .grid.missing .value")).to_have_text("\N{EN DASH}")
+
+
+def left_forced(page):
+    expect(page.locator("#control .headline")).to_have_text("The inverter is still in a forced mode")
+    page.set_viewport_size({"width": 360, "height": 740})
+    for tab in TABS:
+        visit(page, tab)
+        alarm = page.locator(".banner:not(.warn)").first
+        expect(alarm).to_contain_text(re.compile(r"nothing steers .*battery_setpoint_w = -?\d+ W"))
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360, tab
+
+
+def dismiss(page):
+    expect(page.locator("#banners")).to_contain_text("the saved settings of the owner are damaged")
+    page.get_by_role("button", name="Dismiss").press("Enter")
+    expect(page.locator("#banners .banner")).to_have_count(0)
 
 
 def resume(page):

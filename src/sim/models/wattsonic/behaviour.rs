@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{
-    ECONOMIC, EMS_AC, EMS_BATTERY, EMS_OFF_GRID, Generation, RATED_W, UPS, Wattsonic,
+    ECONOMIC, EMS_AC, EMS_BATTERY, EMS_GENERAL, EMS_OFF_GRID, Generation, RATED_W, UPS, Wattsonic,
     period_addresses,
 };
 use crate::sim::house::{Conditions, Demand, House};
@@ -64,7 +64,9 @@ impl Hybrid for Wattsonic {
         let mode = self.mode();
         let battery_mode = mode == EMS_BATTERY;
         let in_force = |address: u16| self.in_force[usize::from(address - 50208)];
-        let ac_limit_w = |address| (battery_mode && in_force(address)).then(|| self.watts(address));
+        // Owners report that the AC limits are obeyed in the EMS general mode too.
+        let is_obeyed = |address| (battery_mode && in_force(address)) || mode == EMS_GENERAL;
+        let ac_limit_w = |address| is_obeyed(address).then(|| self.watts(address));
         let limits_pv = (battery_mode || mode == EMS_OFF_GRID) && in_force(50211);
         Told {
             mode,

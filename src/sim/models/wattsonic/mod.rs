@@ -24,6 +24,7 @@ const GENERAL: u16 = 0x0101;
 const ECONOMIC: u16 = 0x0102;
 const UPS: u16 = 0x0103;
 const EMS_AC: u16 = 0x0301;
+const EMS_GENERAL: u16 = 0x0302;
 const EMS_BATTERY: u16 = 0x0303;
 const EMS_OFF_GRID: u16 = 0x0304;
 

@@ -12,17 +12,26 @@ const STATES = {
   active: ["good"],
   dry_run: ["note", "Deciding, and writing nothing"],
   starting: ["note", "Getting ready"],
-  fail_safe: ["bad", "The inverter is in its safe mode"],
+  fail_safe: ["bad"],
   blocked: ["bad", "Control cannot start"],
   yielded: ["warn", "Someone else has taken over"],
-  released: ["note", "The inverter has its own settings back"],
+  released: ["note"],
+};
+
+/** Where control has let go, the headline is what the inverter last said of itself. */
+const INVERTER_STATES = {
+  forced: "The inverter is still in a forced mode",
+  safe: "The inverter is in its safe mode",
+  owner: "The inverter is in its owner's mode",
+  unknown: "The inverter's mode is not known",
 };
 
 /** @param {Control} control */
 export const statePill = ({ state }) => pill(words(state), STATES[state]?.[0] ?? "note");
 
 /** @param {Control} control */
-function headline({ state, mode, applied_w }) {
+function headline({ state, inverter_state, mode, applied_w }) {
+  if (state === "fail_safe" || state === "released") return INVERTER_STATES[inverter_state];
   const fixed = STATES[state]?.[1];
   if (fixed) return fixed;
   if (mode === "off_grid") return "Running off the grid";

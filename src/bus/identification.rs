@@ -32,17 +32,22 @@ impl Identity {
     }
 }
 
-pub struct Survey {
+pub struct Identification {
     /// The layouts still to probe.
     pub layouts: Vec<usize>,
     pub pending: Vec<SignalId>,
     /// Held back until it is known whose they are.
     pub readings: Vec<(Stamp, Vec<(SignalId, Decoded)>)>,
     pub unknown_layout: bool,
+    /// Some signals were given up on.
+    pub has_gaps: bool,
+    /// The signals behind the serial number.
     serial: Vec<SignalId>,
+    is_serial_repeated: bool,
+    failures: u8,
 }
 
-impl Survey {
+impl Identification {
     pub fn new(profile: &Profile, with_identity: bool) -> Self {
         let rules = &profile.identity;
         let checked = rules.checks.iter().flat_map(|check| check.holds.signals());
@@ -54,7 +59,37 @@ impl Survey {
             readings: Vec::new(),
             unknown_layout: false,
             serial: profile.sources_of(rules.serial.filter(|_| with_identity)),
+            has_gaps: false,
+            is_serial_repeated: false,
+            failures: 0,
         }
+    }
+
+    /// Enough to see that it is still the same device.
+    pub fn of_serial(profile: &Profile) -> Self {
+        let whole = Self::new(profile, true);
+        Self { layouts: Vec::new(), pending: whole.serial.clone(), ..whole }
+    }
+
+    pub fn has_serial(&self, signals: &[SignalId]) -> bool {
+        self.serial.iter().any(|signal| signals.contains(signal))
+    }
+
+    /// The serial number, if it has been read yet.
+    pub fn serial(&self, profile: &Profile) -> Option<String> {
+        let (id, read) = (profile.identity.serial?, self.readings.iter());
+        let values = profile.complete(read.flat_map(|(_, values)| values).cloned());
+        Some(profile.signals[id].describe(values[id].as_ref()?))
+    }
+
+    /// At the second failure in a row, gives up all that is still to be read but the serial number.
+    pub fn skip_if_failing(&mut self, signals: &[SignalId]) {
+        self.failures += 1;
+        if self.failures >= 2 && !self.has_serial(signals) {
+            self.pending.clone_from(&self.serial);
+            (self.has_gaps, self.is_serial_repeated) = (true, true);
+        }
+        self.failures %= 2;
     }
 
     pub fn probe(&self, profile: &Profile) -> Option<Extent> {
@@ -65,9 +100,12 @@ impl Survey {
         self.pending.retain(|pending| values.iter().all(|(signal, _)| signal != pending));
         self.readings.push((at, values.to_vec()));
         // A cable can be swapped in a long pause, so the serial number is then read once more.
-        if self.pending.is_empty() && at.mono - self.readings[0].0.mono > LONGEST_SURE {
-            self.pending = std::mem::take(&mut self.serial);
+        let has_taken_long = at.mono - self.readings[0].0.mono > LONGEST_SURE;
+        if self.pending.is_empty() && has_taken_long && !self.is_serial_repeated {
+            self.pending.clone_from(&self.serial);
+            self.is_serial_repeated = true;
         }
+        self.failures = 0;
     }
 
     pub fn is_done(&self) -> bool {

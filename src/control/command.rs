@@ -10,7 +10,7 @@ const FAR_CAP_W: f64 = 1500.0;
 const AC_PROBE_W: f64 = 100.0;
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Demand {
+pub struct Command {
     pub kind: CommandKind,
     /// Battery or AC powers, which the deadband holds together.
     pub setpoints: Vec<(&'static str, f64)>,
@@ -40,10 +40,12 @@ pub fn serves(profile: &Profile, need: Need) -> bool {
     }
 }
 
-impl Demand {
+impl Command {
     pub fn of(decision: &Decision, profile: &Profile, inverter: Inverter) -> Self {
         let Inverter { rated_w, own_pv_w, pv_max_w, is_full } = inverter;
         let rated = Range { min: -rated_w, max: rated_w };
+        // Less AC power only cuts PV once the battery takes no more.
+        let cut_w = pv_max_w.filter(|_| is_full).map_or(0.0, |cap_w| (own_pv_w - cap_w).max(0.0));
         let (kind, setpoints, bounds) = match decision.target {
             Target::Battery { power_w, battery_first } if profile.can(CommandKind::Battery) => {
                 let for_pv_w = pv_max_w
@@ -74,9 +76,10 @@ impl Demand {
                 (CommandKind::Ac, vec![("cmd.ac_w", rated.clamp(power_w + pv_w))], Vec::new())
             }
             Target::Ac { power_w } => {
-                (CommandKind::Ac, vec![("cmd.ac_w", rated.clamp(power_w))], Vec::new())
+                (CommandKind::Ac, vec![("cmd.ac_w", rated.clamp(power_w - cut_w))], Vec::new())
             }
             Target::AcPhases { power_w } => {
+                let power_w = power_w.map(|w| w - cut_w / 3.0);
                 let scale = (rated_w / power_w.iter().map(|w| w.abs()).sum::<f64>()).min(1.0);
                 let names = ["cmd.l1_w", "cmd.l2_w", "cmd.l3_w"];
                 (

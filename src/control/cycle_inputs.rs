@@ -4,24 +4,20 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use super::bounds::Currents;
-use super::decider::Plant;
-use super::feed::measured_phases_w;
+use super::decider::{Curtailable, Plant};
 use crate::common::lock;
 use crate::config::DeviceId;
 use crate::plugin::Lookup;
 use crate::profile::{Kind, Quantity};
-use crate::site::{Bms, Reading, Snapshot, Values};
+use crate::site::{Reading, Snapshot, Values};
 
-pub struct Senses {
+pub struct CycleInputs {
     pub site: Snapshot,
     pub plant: Plant,
-    pub bms: Option<Bms>,
-    pub meter_w: Option<[f64; 3]>,
-    /// What is missing of all that this site is wired to measure.
-    pub stale: Option<String>,
+    pub stale: Option<Stale>,
 }
 
-impl Senses {
+impl CycleInputs {
     /// Readings older than `since_last_cycle` were used in that cycle already. `loss_w` is the
     /// running estimate of the inverter's conversion loss.
     pub fn freeze(
@@ -31,25 +27,11 @@ impl Senses {
         loss_w: &mut f64,
         now: Instant,
     ) -> Self {
-        let (wiring, device) = (&values.wiring, &values.devices[inverter]);
+        let device = &values.devices[inverter];
         let own = |quantity| Some(device.quantity(quantity, now)?.value);
         let site = values.snapshot_for(inverter, now);
         let bms = values.bms(now);
-        let has_battery = device.profile.kind == Kind::Hybrid;
-        let has_grid = wiring.grid_pushed || !wiring.grid.is_empty();
         let rated_w = own(Quantity::RatedW).filter(|rated_w| *rated_w > 0.0);
-        let needed = [
-            (has_grid && site.grid_w.is_none(), "the grid meter"),
-            (values.has_bms() && bms.is_none(), "the BMS"),
-            (has_battery && site.battery_w.is_none(), "the battery's power"),
-            (has_battery && site.soc_pct.is_none(), "the battery's charge"),
-            (device.supplies(Quantity::PvW) && own(Quantity::PvW).is_none(), "the inverter's PV"),
-            (
-                device.formula_inputs.iter().any(|id| device.age(*id, now).is_none()),
-                "the settings that commands depend on",
-            ),
-            (rated_w.is_none(), "the inverter's rated power (set `rated_w`)"),
-        ];
         let currents = match bms {
             _ if !values.has_bms() => reported_currents(own),
             bms => Some(bms.unwrap_or_default()).map(|bms| Currents {
@@ -68,24 +50,46 @@ impl Senses {
         let plant = Plant {
             own_pv_w: pv_w - loss_w.max(0.0).round(),
             known_pv_w: values.pv_parts(now).flatten().map(|part| part.value).sum(),
+            curtailable: Curtailable::default(),
             rated_w,
             currents,
             out_of_step: [site.grid_w, site.battery_w].iter().flatten().any(is_old),
             manual: None,
         };
-        Self {
-            site,
-            plant,
-            bms,
-            // The inverter's own meter registers only mirror what it is fed.
-            meter_w: measured_phases_w(values, now).filter(|_| !wiring.grid.contains(&inverter)),
-            stale: needed
-                .iter()
-                .find(|(missing, _)| *missing)
-                .map(|(_, what)| format!("no fresh reading of {what}")),
-        }
+        Self { site, plant, stale: stale(values, inverter, now) }
     }
 }
+
+/// What is missing at this time, of all that this site is wired to measure. For a time to come, it
+/// tells what will be if nothing is read before.
+pub fn stale(values: &Values, inverter: DeviceId, at: Instant) -> Option<Stale> {
+    let (wiring, device) = (&values.wiring, &values.devices[inverter]);
+    let lacks = |quantity| device.quantity(quantity, at).is_none();
+    let has_battery = device.profile.kind == Kind::Hybrid;
+    let has_grid = wiring.grid_pushed || !wiring.grid.is_empty();
+    let what = if has_grid && values.grid(Quantity::GridW, at).is_none() {
+        "the grid meter"
+    } else if values.has_bms() && values.bms(at).is_none() {
+        "the BMS"
+    } else if has_battery && lacks(Quantity::BatteryW) {
+        "the battery's power"
+    } else if has_battery && !values.has_bms() && lacks(Quantity::SocPct) {
+        "the battery's charge"
+    } else if device.supplies(Quantity::PvW) && lacks(Quantity::PvW) {
+        "the inverter's PV"
+    } else if device.formula_inputs.iter().any(|id| device.age(*id, at).is_none()) {
+        "the settings that commands depend on"
+    } else if device.quantity(Quantity::RatedW, at).is_none_or(|rated| rated.value <= 0.0) {
+        "the inverter's rated power (set `rated_w`)"
+    } else {
+        return None;
+    };
+    Some(Stale(what))
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("no fresh reading of {0}")]
+pub struct Stale(&'static str);
 
 /// An inverter that talks to its BMS enforces these itself, so they may be unknown.
 fn reported_currents(own: impl Fn(Quantity) -> Option<f64>) -> Option<Currents> {

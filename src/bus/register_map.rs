@@ -16,15 +16,19 @@ use crate::profile::{Profile, SignalId, Table};
 const FIRST_RETRY: Duration = Duration::from_secs(600);
 /// For a signal that has been read before: its device is probably just restarting.
 const FIRST_RETRY_IF_KNOWN: Duration = Duration::from_secs(5);
+/// For a signal that control cannot do without.
+const NEEDED_RETRY: Duration = Duration::from_secs(10);
 const LAST_RETRY: Duration = Duration::from_secs(6 * 3600);
 /// Failures that count as a refusal of a block that has never been answered.
 const STRIKES: u8 = 3;
 
-pub struct Terrain {
+pub struct RegisterMap {
     profile: Arc<Profile>,
     max_registers: u32,
     max_gap: u32,
     pub shifts: Vec<Option<i16>>,
+    /// The signals that control needs.
+    pub needed: Vec<SignalId>,
     spots: Vec<Spot>,
     /// The registers that are known to be readable, in order.
     documented: Vec<Extent>,
@@ -51,21 +55,22 @@ struct Refusal {
     wait: Duration,
 }
 
-impl Terrain {
+impl RegisterMap {
     pub fn new(device: &DeviceConfig) -> Self {
         let profile = device.profile.clone();
-        let mut terrain = Self {
+        let mut register_map = Self {
             max_registers: device.max_registers.into(),
             max_gap: device.max_gap.into(),
             shifts: vec![None; profile.layouts.len()],
+            needed: Vec::new(),
             spots: vec![Spot::default(); profile.signals.len()],
             documented: Vec::new(),
             cuts: Vec::new(),
             refused: BTreeMap::new(),
             profile,
         };
-        terrain.place();
-        terrain
+        register_map.place();
+        register_map
     }
 
     pub fn set_shift(&mut self, layout: usize, shift: Option<i16>) {
@@ -167,7 +172,7 @@ impl Terrain {
         }
         self.cuts.retain(|cut| now < cut.until);
         if self.cuts.len() + self.refused.len() < known {
-            self.survey_reach();
+            self.update_reach();
         }
     }
 
@@ -201,9 +206,10 @@ impl Terrain {
             let first = if is_known(signal) { FIRST_RETRY_IF_KNOWN } else { FIRST_RETRY };
             let wait =
                 self.refused.get(signal).map_or(first, |refusal| LAST_RETRY.min(refusal.wait * 2));
+            let wait = if self.needed.contains(signal) { wait.min(NEEDED_RETRY) } else { wait };
             self.refused.insert(*signal, Refusal { retry_at: now + wait, wait });
         }
-        self.survey_reach();
+        self.update_reach();
         culprits
     }
 
@@ -246,10 +252,10 @@ impl Terrain {
             }
             touches
         });
-        self.survey_reach();
+        self.update_reach();
     }
 
-    fn survey_reach(&mut self) {
+    fn update_reach(&mut self) {
         let mut walls: Vec<_> =
             self.cuts.iter().map(|cut| (cut.refused.table, cut.before)).collect();
         for pair in self.documented.windows(2) {

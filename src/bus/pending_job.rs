@@ -3,16 +3,16 @@
 use std::time::{Duration, Instant};
 
 use super::exchange::Fault;
-use super::job::{Asker, Done, Failure, Job, Work};
+use super::job::{Done, Failure, Job, Requester, Work};
 use super::planner::Block;
 use super::station::Station;
 use crate::profile::SignalId;
 
 /// A client's request lets this much polling go ahead of it, so neither can starve the other.
 const CLIENT_HANDICAP: Duration = Duration::from_millis(100);
-const CLIENT_RETRIES: u8 = 3;
+const RETRIES: u8 = 3;
 
-pub struct Errand {
+pub struct PendingJob {
     pub job: Job,
     pub station: usize,
     /// A client's place among the polls. Everything else goes before them.
@@ -22,10 +22,10 @@ pub struct Errand {
     finished: bool,
 }
 
-impl Errand {
+impl PendingJob {
     pub fn new(job: Job, station: usize, now: Instant) -> Self {
         Self {
-            urgency: matches!(job.asker, Asker::Client(_)).then_some(now + CLIENT_HANDICAP),
+            urgency: matches!(job.requester, Requester::Client(_)).then_some(now + CLIENT_HANDICAP),
             done: Done::of(&job),
             job,
             station,
@@ -62,15 +62,17 @@ impl Errand {
         }
     }
 
-    /// Only a client's read is tried again: control has fresher things to send by then.
-    pub fn fail(&mut self, fault: Fault) {
+    /// A busy device is asked again. Otherwise only a client's read is: control has fresher things
+    /// to send by then.
+    pub fn fail(&mut self, fault: Fault, is_busy: bool) {
         let is_final = match self.job.work {
             Work::Read(_) => false,
             Work::ReadRaw(_) => matches!(fault, Fault::Exception(_)),
             Work::Write { .. } => true,
         };
+        let may_retry = is_busy || (self.urgency.is_some() && !is_final);
         self.failures += 1;
-        if is_final || self.urgency.is_none() || self.failures > CLIENT_RETRIES {
+        if !may_retry || self.failures > RETRIES {
             self.finished = true;
             self.done.failure = Some(Failure::Line(fault));
         }
@@ -79,13 +81,13 @@ impl Errand {
     /// The result, once there is nothing left to do or no way to do it.
     pub fn conclude(&mut self, station: &Station, now: Instant) -> Option<Done> {
         if let (Work::Read(signals), true) = (&mut self.job.work, station.is_ready()) {
-            signals.retain(|signal| station.terrain.is_open(*signal, now));
+            signals.retain(|signal| station.register_map.is_open(*signal, now));
             self.finished |= signals.is_empty();
         }
         if !self.finished {
             self.done.failure = Some(self.obstacle(station, now)?);
         }
-        self.done.shifts.clone_from(&station.terrain.shifts);
+        self.done.shifts.clone_from(&station.register_map.shifts);
         Some(std::mem::replace(&mut self.done, Done::of(&self.job)))
     }
 
@@ -103,7 +105,7 @@ impl Errand {
             }
             Work::ReadRaw(extent)
                 if station.config.profile.modbus.fragile
-                    && !station.terrain.is_documented(*extent) =>
+                    && !station.register_map.is_documented(*extent) =>
             {
                 Some(Failure::Line(Fault::Exception(2)))
             }

@@ -1,0 +1,487 @@
+//! One device that control writes to: its driver, joined to the site's values, the bus, the lock on
+//! its serial number and its record in the ledger.
+
+use std::time::{Duration, Instant};
+
+use super::actions::Actions;
+use super::command::Command;
+use super::driver::{
+    Driver, FlashBudget, Goal, Inheritance, Link, LinkEvent, Lock, Moment, Notice, Objection,
+    Request, Settings,
+};
+use super::ledger::{Access, Record};
+use super::register_writes::{EncodeError, RegisterWrites};
+use super::{forced, records};
+use crate::bus::{Done, Identity, Job, Requester, Work};
+use crate::common::clock::Stamp;
+use crate::common::point::{Event, Level};
+use crate::common::problem::{self, Problem};
+use crate::config::{Config, DeviceConfig, DeviceId};
+use crate::plugin::Range;
+use crate::profile::{CommandKind, Confirmation, Kind, Quantity, SignalId};
+use crate::site::DeviceValues;
+use crate::status::InverterState;
+
+/// The longest that one process keeps others from taking over a device with its serial number.
+const LONGEST_TURN: Duration = Duration::from_secs(3);
+/// How long a device may be on its way to safety before the owner is told.
+const WAY_TO_SAFETY: Duration = Duration::from_secs(8);
+
+/// A lock on a serial number, among the processes of one box. Two devices can report the same
+/// number, so it tells of other holders and leaves the verdict to the driver.
+pub trait SerialLock {
+    /// Becomes a holder, and gets the one turn at taking over.
+    fn take(&mut self, serial: &str) -> Lock;
+    fn end_turn(&mut self);
+    /// Stops being a holder.
+    fn leave(&mut self);
+}
+
+pub type NewLock = fn() -> Box<dyn SerialLock>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Duty {
+    /// The one that strategies command.
+    Inverter,
+    Curtailed,
+    /// An earlier run steered it, and this one only gives it back.
+    GiveBack,
+}
+
+pub struct ControlledDevice {
+    pub id: DeviceId,
+    pub config: DeviceConfig,
+    pub duty: Duty,
+    pub driver: Driver,
+    /// Of its record in the ledger.
+    pub key: String,
+    pub serial: Option<String>,
+    /// As the ledger has it, and as the site file has it.
+    pub saved_access: Option<Access>,
+    pub access: Option<Access>,
+    /// What it is asked to do. `None` while it is left alone or given back.
+    pub command: Option<Command>,
+    /// Why the last command could not be put into words.
+    encode_error: Option<EncodeError>,
+    pub identified_at: Option<Instant>,
+    /// Whether a write has been sent since this was last cleared.
+    pub has_written: bool,
+    /// Since when it has been, or may have been, forced without being steered.
+    unsteered_since: Option<Instant>,
+    /// Control is in fail-safe, and found it in a forced mode that is in no ledger.
+    was_found_forced: bool,
+    lock: Box<dyn SerialLock>,
+    turn_ends: Option<Instant>,
+    started: Instant,
+}
+
+impl ControlledDevice {
+    pub fn new(
+        config: &Config,
+        id: DeviceId,
+        duty: Duty,
+        (key, record): (String, &Record),
+        has_lost_ledger: bool,
+        lock: Box<dyn SerialLock>,
+        now: Stamp,
+    ) -> Self {
+        let device = &config.devices[id];
+        let limit = config.control.as_ref().map_or(0, |control| control.flash_writes_per_day);
+        Self {
+            id,
+            duty,
+            driver: driver_for(device, record, has_lost_ledger, limit.into(), Moment::START, now),
+            key,
+            serial: record.serial.clone(),
+            saved_access: record.access.clone(),
+            access: records::access(config, id),
+            command: None,
+            encode_error: None,
+            identified_at: None,
+            has_written: false,
+            unsteered_since: None,
+            was_found_forced: false,
+            lock,
+            turn_ends: None,
+            started: now.mono,
+            config: device.clone(),
+        }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.config.name
+    }
+
+    pub fn moment(&self, now: Instant) -> Moment {
+        Moment::of(now, self.started)
+    }
+
+    pub fn next_wake(&self) -> Option<Instant> {
+        let wake = self.driver.next_wake().map(|wake| wake.instant(self.started));
+        wake.into_iter().chain(self.turn_ends).min()
+    }
+
+    pub fn record(&self) -> Record {
+        let by_name = |settings: &Settings| {
+            let name = |id: SignalId| self.config.profile.signals[id].name.to_string();
+            settings.iter().map(|(id, words)| (name(*id), words.clone())).collect()
+        };
+        Record {
+            device: self.name().to_owned(),
+            serial: self.serial.clone(),
+            owner: self.driver.owner().map(by_name),
+            flash_writes: self.driver.budget.writes().to_vec(),
+            access: self.saved_access.clone(),
+        }
+    }
+
+    /// The device that answers has turned out to be the one of another record.
+    pub fn switch_record(&mut self, key: String, record: &Record, now: Stamp) {
+        let (limit, moment) = (self.driver.budget.limit, self.moment(now.mono));
+        self.driver = driver_for(&self.config, record, false, limit, moment, now);
+        self.driver.storage.changed();
+        (self.key, self.serial) = (key, record.serial.clone());
+        (self.saved_access, self.command) = (record.access.clone(), None);
+    }
+
+    /// Why the device that answers must not be written to.
+    pub fn objection_to(&self, identity: &Identity) -> Option<Objection> {
+        if let Some(objection) = &identity.objection {
+            return Some(Objection::FailedCheck(objection.clone()));
+        }
+        match (&self.serial, &identity.serial) {
+            _ if identity.is_anonymous => Some(Objection::Anonymous),
+            (Some(_), None) => Some(Objection::NoSerial),
+            (Some(known), Some(found)) if known != found => {
+                Some(Objection::OtherSerial { found: found.clone(), known: known.clone() })
+            }
+            _ => None,
+        }
+    }
+
+    pub fn identified(
+        &mut self,
+        session: u64,
+        identity: &Identity,
+        now: Instant,
+        out: &mut Actions,
+    ) {
+        if let Some(objection) = self.objection_to(identity) {
+            return self.driver.link_changed(LinkEvent::Rejected(objection), self.moment(now));
+        }
+        let access = self.access.as_ref().or(self.saved_access.as_ref()).cloned();
+        if (&self.serial, &self.saved_access) != (&identity.serial, &access) {
+            (self.serial, self.saved_access) = (identity.serial.clone(), access);
+            self.driver.storage.changed();
+        }
+        let is_unknown_model =
+            identity.model.as_ref().is_none_or(|model| model.parse::<f64>().is_ok());
+        let needs_rating = self.config.rated_w.is_none() && self.duty != Duty::GiveBack;
+        if self.identified_at.replace(now).is_none() && is_unknown_model && needs_rating {
+            let text =
+                "its model is not in the profile, so its rated power may be a guess; set `rated_w`";
+            out.records.events.push(Event::new("device", Level::Warning, self.name(), text));
+        }
+        self.driver.link_changed(LinkEvent::Accepted { session }, self.moment(now));
+    }
+
+    pub fn finished(&mut self, done: &Done, now: Instant) {
+        self.driver.finished(&done.read, done.failure.as_ref(), self.moment(now));
+    }
+
+    /// For the goals that need no command: holding, and giving back.
+    pub fn aim(&mut self, goal: Goal, now: Instant) {
+        (self.command, self.encode_error, self.was_found_forced) = (None, None, false);
+        self.driver.set_goal(goal, self.moment(now));
+    }
+
+    /// `allowed_w` is what the battery may do now.
+    pub fn steer(
+        &mut self,
+        command: Command,
+        allowed_w: Range,
+        values: &DeviceValues,
+        now: Instant,
+    ) {
+        if self.command.as_ref().is_none_or(|last| last.kind != command.kind) {
+            self.work_out_fail_safe(values, now);
+        }
+        let writes = match self.encode(&command, allowed_w, values, now) {
+            Ok(writes) => writes,
+            Err(EncodeError::NoCommand(CommandKind::General)) => return self.aim(Goal::Owner, now),
+            Err(error) => {
+                self.aim(Goal::Hold, now);
+                self.encode_error = Some(error);
+                return;
+            }
+        };
+        if let Some(has_effect) = self.command.as_ref().and_then(|last| effect(last, values, now)) {
+            self.driver.effect_observed(has_effect, self.moment(now));
+        }
+        self.driver.set_goal(Goal::Steer(writes), self.moment(now));
+        (self.command, self.encode_error, self.was_found_forced) = (Some(command), None, false);
+    }
+
+    /// The inverter's own self-consumption. A PV inverter keeps its last limit, as lifting it
+    /// blindly could break an export limit. With `takes_over`, a forced mode that is in no ledger
+    /// is ended too.
+    pub fn fall_back(&mut self, takes_over: bool, values: &DeviceValues, now: Instant) {
+        if self.config.profile.kind == Kind::Pv && self.driver.is_ours() {
+            return self.aim(Goal::Hold, now);
+        }
+        let was_found_forced = takes_over
+            && !self.driver.is_engaged()
+            && self.inverter_state(values, now) == InverterState::Forced;
+        if was_found_forced && self.driver.budget.has_room() {
+            self.steer(Command::general(), Range { min: 0.0, max: 0.0 }, values, now);
+        } else {
+            self.work_out_fail_safe(values, now);
+            self.aim(Goal::Safe, now);
+            let has_general = self.config.profile.can(CommandKind::General);
+            self.command = (has_general && self.driver.is_ours()).then(Command::general);
+        }
+        self.was_found_forced = was_found_forced;
+    }
+
+    fn work_out_fail_safe(&mut self, values: &DeviceValues, now: Instant) {
+        let idle = Range { min: 0.0, max: 0.0 };
+        if let Ok(general) = self.encode(&Command::general(), idle, values, now) {
+            self.driver.set_neutral(general, self.moment(now));
+        }
+    }
+
+    fn encode(
+        &self,
+        command: &Command,
+        allowed_w: Range,
+        values: &DeviceValues,
+        now: Instant,
+    ) -> Result<RegisterWrites, EncodeError> {
+        let mut given = [&command.setpoints[..], &command.bounds].concat();
+        given
+            .extend([("cmd.max_charge_w", -allowed_w.min), ("cmd.max_discharge_w", allowed_w.max)]);
+        given.extend(
+            values.quantity(Quantity::RatedW, now).map(|rated| ("cmd.rated_w", rated.value)),
+        );
+        RegisterWrites::of(&self.config.profile, command.kind, &given, &|id| values.number(id, now))
+    }
+
+    /// Lets the driver make its next request. A write is worked out anew each cycle, so it expires
+    /// when the next begins. A read may take one more.
+    pub fn drive(&mut self, next_cycle: Instant, cycle: Duration, now: Instant, out: &mut Actions) {
+        let moment = self.moment(now);
+        while let Some(request) = self.driver.poll(moment) {
+            let (requester, device) = (Requester::Driver, self.id);
+            match request {
+                Request::Identify => out.to_identify.push(device),
+                Request::Lock => self.take_lock(now),
+                Request::Read(signals) => {
+                    let (work, expires) = (Work::Read(signals), next_cycle + cycle);
+                    out.jobs.push(Job { requester, device, work, expires });
+                }
+                Request::Write(signals) => {
+                    self.has_written = true;
+                    let work = Work::Write { signals, session: self.driver.link().session() };
+                    out.jobs.push(Job { requester, device, work, expires: next_cycle });
+                }
+            }
+        }
+        if self.turn_ends.take_if(|at| now >= *at || !self.driver.is_taking_over()).is_some() {
+            self.lock.end_turn();
+        }
+        if self.driver.has_rival() {
+            self.lock.leave();
+        }
+        for notice in std::mem::take(&mut self.driver.notices) {
+            out.records.events.push(self.event_of(&notice));
+        }
+    }
+
+    fn take_lock(&mut self, now: Instant) {
+        let lock = match &self.serial {
+            Some(serial) => self.lock.take(serial),
+            None => Lock::Taken { has_rival: false },
+        };
+        if lock != Lock::Busy {
+            self.turn_ends = Some(now + LONGEST_TURN);
+        }
+        self.driver.lock_tried(lock, self.moment(now));
+    }
+
+    fn event_of(&self, notice: &Notice) -> Event {
+        let profile = &self.config.profile;
+        let (kind, level, text) = match notice {
+            Notice::FoundForced => {
+                let text =
+                    "it was found in a forced mode; its setpoints will be given back as zero";
+                ("device", Level::Warning, text.to_owned())
+            }
+            Notice::Restarted(None) => {
+                let text = "it has lost its setpoints; setting it up again";
+                ("restarted", Level::Warning, text.to_owned())
+            }
+            Notice::Restarted(Some(mode)) => {
+                let change = forced::describe_change(profile, mode);
+                let text = format!("it seems to have restarted ({change}); setting it up again");
+                ("restarted", Level::Warning, text)
+            }
+            Notice::Yielded => {
+                let change = self.yield_reason().unwrap_or_default();
+                ("yielded", Level::Warning, format!("{change}; yielding until `wattloop resume`"))
+            }
+            Notice::ModeKept(mode) => {
+                let change = forced::describe_change(profile, mode);
+                ("released", Level::Info, format!("{change}, set by someone else, and stays so"))
+            }
+            Notice::Released => {
+                ("released", Level::Info, "it has its owner's settings back".to_owned())
+            }
+        };
+        Event::new(kind, level, self.name(), text)
+    }
+
+    pub fn yield_reason(&self) -> Option<String> {
+        let change = forced::describe_change(&self.config.profile, self.driver.yielded_to()?);
+        Some(format!("someone else changed the mode ({change})"))
+    }
+
+    /// Whether a command would reach it.
+    pub fn obeys(&self) -> bool {
+        self.duty != Duty::GiveBack
+            && self.driver.link().session().is_some()
+            && !self.driver.has_rival()
+            && self.driver.yielded_to().is_none()
+    }
+
+    /// Why nothing may be written to a device that does answer.
+    pub fn blockage(&self) -> Option<String> {
+        match self.driver.link() {
+            Link::AnotherDevice { objection, .. } => Some(objection.to_string()),
+            _ if self.driver.has_rival() => {
+                let serial = self.serial.as_deref().unwrap_or_default();
+                Some(format!("another wattloop on this box is steering {serial}; stop one of them"))
+            }
+            _ => None,
+        }
+    }
+
+    /// Why nothing can be written to it now.
+    pub fn absence(&self) -> Option<String> {
+        match self.driver.link() {
+            Link::Down => Some("it is not answering".to_owned()),
+            Link::Identifying { .. } | Link::Restarted => Some("it is being identified".to_owned()),
+            Link::Up { .. } | Link::AnotherDevice { .. } => self.blockage(),
+        }
+    }
+
+    /// Why it does not reach its goal.
+    pub fn error(&self, now: Instant) -> Option<String> {
+        match &self.encode_error {
+            Some(error) => Some(error.to_string()),
+            None => self.driver.error(self.moment(now)).map(|error| error.to_string()),
+        }
+    }
+
+    /// One that is asleep stays in the ledger for the next start, and is no failure.
+    pub fn is_owed(&self) -> bool {
+        let is_asleep = self.config.profile.modbus.sleeps && *self.driver.link() == Link::Down;
+        self.driver.is_engaged() && !is_asleep
+    }
+
+    pub fn inverter_state(&self, values: &DeviceValues, now: Instant) -> InverterState {
+        self.driver.inverter_state().unwrap_or_else(|| {
+            let profile = &self.config.profile;
+            match profile.commands.get(&CommandKind::General) {
+                Some(general) if !general.mode.is_empty() => {
+                    forced::polled_state(profile, &forced::polled_settings(values, now))
+                }
+                // Without a mode of its own to fall back on, any settings may be the owner's.
+                _ => InverterState::Owner,
+            }
+        })
+    }
+
+    /// The problem `left_forced`, once the way to safety has failed or takes too long.
+    pub fn left_forced(&mut self, values: &DeviceValues, now: Instant) -> Option<Problem> {
+        let is_unsteered = match self.driver.goal() {
+            Goal::Steer(_) => false,
+            Goal::Hold => self.config.profile.kind != Kind::Pv,
+            Goal::Safe | Goal::Owner => true,
+        };
+        let is_forced = self.is_owed() && self.driver.may_be_forced();
+        if !(is_forced && is_unsteered) && !(self.was_found_forced && !self.driver.has_rival()) {
+            self.unsteered_since = None;
+            return None;
+        }
+        let is_late = now >= *self.unsteered_since.get_or_insert(now) + WAY_TO_SAFETY;
+        let absence = self.absence().filter(|_| is_late || self.driver.link().is_lost());
+        let cause = absence.or_else(|| self.error(now));
+        let cause = cause.or(is_late.then(|| "it has not taken the safe mode yet".to_owned()))?;
+        let mut settings = forced::polled_settings(values, now);
+        settings.extend(self.driver.shown_settings());
+        Some(forced::left_forced(
+            self.name(),
+            forced::last_setpoint(&self.config.profile, &settings),
+            &cause,
+        ))
+    }
+
+    /// All but `left_forced`, and what the inverter's own errors mean for control.
+    pub fn other_problem(&self, now: Instant) -> Option<Problem> {
+        let (kind, text) = if let Some(reason) = self.yield_reason() {
+            (problem::YIELDED, format!("{reason}; `wattloop resume` takes control again"))
+        } else if let Some(blockage) = self.blockage() {
+            (problem::CONTROL_BLOCKED, blockage)
+        } else if self.duty != Duty::Inverter || self.driver.has_owners_mode() {
+            (problem::WRITES_FAILING, self.error(now)?)
+        } else {
+            return None;
+        };
+        Some(Problem::new(kind, self.name(), text))
+    }
+}
+
+fn driver_for(
+    device: &DeviceConfig,
+    record: &Record,
+    has_lost_ledger: bool,
+    limit: usize,
+    moment: Moment,
+    now: Stamp,
+) -> Driver {
+    let profile = &device.profile;
+    let inheritance = match &record.owner {
+        Some(owner) => {
+            let by_id = |(name, words): (&String, &Vec<u16>)| {
+                Some((profile.signal_id(name).ok()?, words.clone()))
+            };
+            Inheritance::Settings(owner.iter().filter_map(by_id).collect())
+        }
+        None if has_lost_ledger => Inheritance::Lost,
+        None => Inheritance::Nothing,
+    };
+    let budget = FlashBudget::new(limit, record.flash_writes.clone(), now.unix_us / 1_000_000);
+    Driver::new(profile.clone(), inheritance, budget, moment)
+}
+
+/// Whether a command shows its effect. `None` where reading back confirms it, or nothing can tell.
+fn effect(command: &Command, values: &DeviceValues, now: Instant) -> Option<bool> {
+    /// A battery that is nearly full or empty gives less than it is told.
+    const SHORTFALL: f64 = 0.5;
+    const NOISE_W: f64 = 150.0;
+    match &values.profile.commands.get(&command.kind)?.confirm {
+        Confirmation::ReadBack => None,
+        Confirmation::Holds(formula) => {
+            Some(formula.eval(&|id| values.number(id, now), &[])? != 0.0)
+        }
+        Confirmation::Power => {
+            let quantity = if command.kind == CommandKind::Battery {
+                Quantity::BatteryW
+            } else {
+                Quantity::InverterW
+            };
+            let (asked_w, measured_w) = (command.power_w()?, values.quantity(quantity, now)?.value);
+            Some((measured_w - asked_w).abs() <= NOISE_W + SHORTFALL * asked_w.abs())
+        }
+    }
+}

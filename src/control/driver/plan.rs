@@ -1,0 +1,188 @@
+//! The values that a device must be given for a goal, in the order in which they are written.
+//!
+//! A plan is made anew from the present state whenever something has happened. It holds only what
+//! may be written now: what must wait for the mode joins it once the mode is confirmed.
+
+use std::collections::BTreeMap;
+
+use super::flash_budget::Purpose;
+use super::register::Register;
+use super::write::Raw;
+use crate::bus::Words;
+use crate::control::register_writes::{self, RegisterWrites};
+use crate::profile::{CommandKind, Profile, Role, SignalId};
+
+/// Raw values by signal.
+pub type Settings = BTreeMap<SignalId, Raw>;
+pub type Registers = BTreeMap<SignalId, Register>;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Step {
+    pub signal: SignalId,
+    pub words: Raw,
+    /// It is written even if it reads right: one from before the mode is not obeyed.
+    pub enforce: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Plan {
+    pub purpose: Purpose,
+    /// No signal stands twice.
+    pub steps: Vec<Step>,
+    /// Whether nothing is left out that waits for the mode.
+    pub is_whole: bool,
+}
+
+/// What plans are made from.
+pub struct Planner<'a> {
+    pub profile: &'a Profile,
+    pub registers: &'a Registers,
+    pub owner: &'a Settings,
+    /// The profile's `general` command, as far as it could be worked out.
+    pub neutral: &'a RegisterWrites,
+}
+
+impl Plan {
+    pub fn empty() -> Self {
+        Self { purpose: Purpose::Steering, steps: Vec::new(), is_whole: false }
+    }
+
+    /// The first value for a signal stands.
+    fn add(&mut self, (signal, words): &Words, enforce: bool) {
+        if self.steps.iter().all(|step| step.signal != *signal) {
+            self.steps.push(Step { signal: *signal, words: words.clone(), enforce });
+        }
+    }
+
+    fn add_all<'a>(&mut self, writes: impl IntoIterator<Item = &'a Words>) {
+        for write in writes {
+            self.add(write, false);
+        }
+    }
+}
+
+impl Planner<'_> {
+    /// Limits that an earlier command left are lifted first. The setpoints follow the mode.
+    pub fn steering(&self, command: &RegisterWrites) -> Plan {
+        if command.kind == CommandKind::General {
+            return Plan { purpose: Purpose::Steering, ..self.fail_safe(command) };
+        }
+        let mut plan = Plan::empty();
+        let mut leftovers = self.releases(Some(command.kind));
+        leftovers.extend(self.neutral.before.iter().cloned());
+        leftovers.extend(self.owners(|role| role == Role::Limit));
+        leftovers.retain(|(signal, _)| self.is_touched(*signal) && !command.writes(*signal));
+        plan.add_all(&leftovers);
+        for write in &command.before {
+            plan.add(write, !self.registers[&write.0].wears_flash);
+        }
+        if command.mode.iter().any(|(signal, words)| self.registers[signal].lacks(words, false)) {
+            // An old setpoint would come to life with its mode.
+            let would_revive = |(signal, _): &&Words| {
+                let register = &self.registers[signal];
+                command.writes(*signal) && register.is_read_back && !register.wears_flash
+            };
+            plan.add_all(self.neutral.set.iter().filter(would_revive));
+        }
+        let kept_alive = self.profile.commands[&command.kind].keep_alive.as_ref();
+        for write in &command.mode {
+            plan.add(write, kept_alive.is_some_and(|alive| alive.signals.contains(&write.0)));
+        }
+        plan.is_whole = self.all_hold(&command.mode);
+        if plan.is_whole {
+            for write in command.set.iter().chain(&command.trigger) {
+                plan.add(write, !self.registers[&write.0].wears_flash);
+            }
+        }
+        plan
+    }
+
+    /// The device's own self-consumption: limits, mode and neutral setpoints, none of which waits
+    /// for a read. Whatever else a command has set is undone once the mode is confirmed.
+    pub fn fail_safe(&self, general: &RegisterWrites) -> Plan {
+        let mut plan = Plan { purpose: Purpose::FailSafe, ..Plan::empty() };
+        let exists = |(signal, _): &&Words| {
+            let register = &self.registers[signal];
+            register.is_touched || !register.is_readable || self.owner.contains_key(signal)
+        };
+        let limits = self.owners(|role| role == Role::Limit);
+        plan.add_all(&self.releases(None));
+        plan.add_all(general.before.iter().filter(exists));
+        plan.add_all(limits.iter().filter(|(signal, _)| !general.writes(*signal)));
+        plan.add_all(&general.mode);
+        plan.add_all(general.set.iter().chain(&general.trigger).filter(exists));
+        plan.is_whole = self.all_hold(&general.mode);
+        if plan.is_whole {
+            plan.add_all(&self.owners(|_| true));
+        }
+        plan
+    }
+
+    /// The owner's limits and mode. The owner's setpoints wait until that mode is confirmed, since
+    /// ours would obey them.
+    pub fn restoring(&self) -> Plan {
+        let mut plan = Plan { purpose: Purpose::Restoring, ..Plan::empty() };
+        plan.add_all(&self.releases(None));
+        plan.add_all(&self.owners(|role| role == Role::Limit));
+        let mut modes = Vec::new();
+        for signal in self.profile.command_signals() {
+            let is_released = plan.steps.iter().any(|step| step.signal == signal);
+            if self.registers[&signal].role == Role::Mode
+                && !is_released
+                && let Some(words) = self.owner.get(&signal)
+            {
+                modes.push((signal, words.clone()));
+            }
+        }
+        let neutral = self.neutral.all().filter(|(signal, _)| {
+            self.is_touched(*signal) && self.registers[signal].role != Role::Mode
+        });
+        plan.is_whole = self.all_hold(&modes);
+        if plan.is_whole {
+            plan.add_all(&modes);
+            plan.add_all(&self.owners(|_| true));
+            // What could not be read was never saved, so it goes back to the device's own way.
+            plan.add_all(neutral);
+        } else if register_writes::is_forced(self.profile, |signal| self.owner.get(&signal)) {
+            plan.add_all(neutral);
+            plan.add_all(&modes);
+        } else {
+            plan.add_all(&modes);
+            plan.add_all(neutral.filter(|(signal, _)| !self.registers[signal].wears_flash));
+        }
+        plan
+    }
+
+    /// The owner's values of the touched signals in these roles.
+    fn owners(&self, has_role: impl Fn(Role) -> bool) -> Vec<Words> {
+        let mut writes = Vec::new();
+        for (signal, words) in self.owner {
+            if self.is_touched(*signal) && has_role(self.registers[signal].role) {
+                writes.push((*signal, words.clone()));
+            }
+        }
+        writes
+    }
+
+    /// The release sequence of every command that may have been in force, but for one.
+    fn releases(&self, except: Option<CommandKind>) -> Vec<Words> {
+        let mut writes = Vec::new();
+        for (kind, command) in &self.profile.commands {
+            if Some(*kind) != except
+                && !command.release.is_empty()
+                && command.assignments().any(|assignment| self.is_touched(assignment.signal))
+            {
+                writes.extend(register_writes::constants(self.profile, &command.release));
+            }
+        }
+        writes
+    }
+
+    fn is_touched(&self, signal: SignalId) -> bool {
+        self.registers[&signal].is_touched
+    }
+
+    fn all_hold(&self, writes: &[Words]) -> bool {
+        writes.iter().all(|(signal, words)| self.registers[signal].holds(words, false))
+    }
+}

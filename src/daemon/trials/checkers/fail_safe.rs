@@ -1,0 +1,83 @@
+//! A fault leads to the fail-safe in time, and that undoes all that a command has set.
+
+use std::time::Duration;
+
+use super::{Checkers, FORCED_MODES, SAFE_MODE};
+use crate::control::deadlines::{self, Deadline};
+use crate::daemon::trials::faults::{BATTERY_SETPOINT, Fault, MODE, SOC};
+use crate::daemon::trials::rig::Rig;
+use crate::daemon::trials::site::{BMS, INVERTER, METER};
+use crate::sim::Told;
+
+#[derive(Default)]
+pub struct Seen {
+    /// The inverter has ignored the last mode, and further tries are rationed.
+    pub mode_is_stuck: bool,
+    safe_since: Option<Duration>,
+}
+
+impl Checkers {
+    /// A fault for which the safe mode must have been sent by now, and for how long that is so.
+    pub(super) fn overdue_cause(&self, rig: &Rig) -> Option<(Fault, Duration)> {
+        let (now, has_bms) = (rig.elapsed, self.scenario.has_bms);
+        let meter_read = self.meter_reads[0].front().map_or(Duration::ZERO, |(at, _)| *at);
+        let since = |read: Duration, fault: Fault| {
+            if self.spells.lasted(fault, now).is_zero() { Duration::ZERO } else { now - read }
+        };
+        let lasted = |fault| self.spells.lasted(fault, now);
+        let of_strategy = |fault| {
+            let is_overridden = self.was_on(&[Fault::Override], deadlines::STRATEGY_FAILED, rig);
+            // With a reading missing, the strategies are not asked for a while.
+            let is_unasked = self.was_on(
+                &[Fault::Silent(METER), Fault::DroppedConnection],
+                deadlines::METER_LOST,
+                rig,
+            );
+            if is_overridden || is_unasked { Duration::ZERO } else { lasted(fault) }
+        };
+        let of_soc = |fault| if has_bms { Duration::ZERO } else { since(self.soc_read, fault) };
+        let causes: [(Fault, &dyn Fn(Fault) -> Duration, Deadline); 8] = [
+            (Fault::Silent(METER), &|fault| since(meter_read, fault), deadlines::METER_LOST),
+            (Fault::Silent(BMS), &|fault| since(self.bms_read, fault), deadlines::BMS_LOST),
+            (Fault::MissingSoc, &of_soc, deadlines::SOC_LOST),
+            (Fault::FailingReads(SOC), &of_soc, deadlines::SOC_LOST),
+            (Fault::Strategy(0), &of_strategy, deadlines::STRATEGY_FAILED),
+            (Fault::Strategy(1), &of_strategy, deadlines::STRATEGY_FAILED),
+            (Fault::FailingReads(MODE), &lasted, deadlines::READ_BACK_LOST),
+            (Fault::FailingReads(BATTERY_SETPOINT), &lasted, deadlines::READ_BACK_LOST),
+        ];
+        let overdue = causes.into_iter().filter_map(|(fault, age, deadline)| {
+            Some((fault, age(fault).checked_sub(self.time(deadline))?))
+        });
+        overdue.max_by_key(|(_, span)| *span)
+    }
+
+    pub(super) fn check_fail_safe(&mut self, rig: &mut Rig, told: &Told) {
+        let safe_since = self.fail_safe.safe_since.unwrap_or(rig.elapsed);
+        self.fail_safe.safe_since = (told.mode == SAFE_MODE).then_some(safe_since);
+        if !self.is_in_reach(rig) {
+            return;
+        }
+        let delay = self.delay(rig);
+        if let Some((cause, _)) = self.overdue_cause(rig).filter(|(_, overdue)| *overdue > delay)
+            && FORCED_MODES.contains(&told.mode)
+        {
+            let is_idle = told.battery_w.unwrap_or(0.0) == 0.0
+                && told.ac_phases_w.unwrap_or_default() == [0.0; 3];
+            self.require(
+                self.fail_safe.mode_is_stuck && is_idle,
+                rig,
+                format_args!("it falls back: still forced with {cause:?}, {told:?}"),
+            );
+        }
+        if told.mode == SAFE_MODE && rig.elapsed > safe_since + delay {
+            let limits =
+                [50208, 50209].map(|address| rig.world.get(INVERTER, address).unwrap() as i16);
+            self.require(
+                limits == [1000, -1000],
+                rig,
+                format_args!("the safe mode has no cap: {limits:?}"),
+            );
+        }
+    }
+}

@@ -1,0 +1,254 @@
+//! The faults: each comes at a random time, lasts a random while, and may overlap with others.
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use super::checkers::Checkers;
+use super::faults::{BATTERY_SETPOINT, Fault, MODE, OUTAGES, SOC};
+use super::rig::Rig;
+use super::site::{Ailment, BMS, INVERTER, METER, ROOF, Scenario};
+use crate::common::lock;
+use crate::control::RunMode;
+use crate::sim::Device;
+use crate::status::{Action, Change};
+
+pub struct FaultInjector {
+    scenario: Scenario,
+    rng: fastrand::Rng,
+    active: Vec<(Fault, Duration)>,
+    next_at: Duration,
+}
+
+impl FaultInjector {
+    pub fn new(scenario: &Scenario) -> Self {
+        Self {
+            scenario: scenario.clone(),
+            rng: fastrand::Rng::with_seed(scenario.seed ^ 0x5EED),
+            active: Vec::new(),
+            next_at: Duration::from_secs(60),
+        }
+    }
+
+    pub fn act(&mut self, rig: &mut Rig, checkers: &mut Checkers) {
+        while let Some(index) = self.active.iter().position(|(_, until)| rig.elapsed >= *until) {
+            let (fault, _) = self.active.remove(index);
+            self.end(fault, rig, checkers);
+        }
+        if rig.elapsed < self.next_at {
+            return;
+        }
+        let longest_s = if self.rng.u8(..3) == 0 { 30 } else { 900 };
+        self.next_at = rig.elapsed + Duration::from_secs(self.rng.u64(1..longest_s));
+        let fault = self.draw();
+        if self.may_start(fault, rig, checkers) {
+            let longest_s = match fault {
+                Fault::DroppedConnection | Fault::BusyOnce => 2,
+                Fault::LateWrites => 1800,
+                _ => [3, 20, 300][self.rng.usize(..3)],
+            };
+            self.active
+                .push((fault, rig.elapsed + Duration::from_secs(self.rng.u64(1..longest_s))));
+            self.begin(fault, rig, checkers);
+        }
+    }
+
+    fn draw(&mut self) -> Fault {
+        use Fault::*;
+        let bms = if self.scenario.has_bms { Silent(BMS) } else { Silent(METER) };
+        let roof = if self.scenario.has_roof { Silent(ROOF) } else { BusyOnce };
+        let line = if self.scenario.is_tcp { DroppedConnection } else { NoisyLine };
+        let faults = [
+            NoisyLine,
+            line,
+            line,
+            roof,
+            BusyOnce,
+            Busy,
+            LateWrites,
+            IgnoredWrites(MODE),
+            IgnoredWrites(BATTERY_SETPOINT),
+            FailingReads(MODE),
+            FailingReads(BATTERY_SETPOINT),
+            FailingReads(SOC),
+            MissingSoc,
+            Strategy(2),
+            Resume,
+            Resume,
+            Silent(INVERTER),
+            Silent(METER),
+            bms,
+            PowerCycle,
+            RefusedWrites,
+            OtherInverter,
+            Strategy(0),
+            Strategy(1),
+            BmsLimits,
+            FullDisk,
+            ClockStep,
+            Killed,
+            Killed,
+            Stopped,
+            Meddling,
+            Override,
+            Resume,
+            Resume,
+            Resume,
+            Resume,
+        ];
+        faults[self.rng.usize(..faults.len())]
+    }
+
+    /// Leaves out what no program could tell apart or survive. `docs/safety.md` lists these.
+    fn may_start(&self, fault: Fault, rig: &Rig, checkers: &Checkers) -> bool {
+        use Fault::*;
+        let on = |others: &[Fault]| self.active.iter().any(|(active, _)| others.contains(active));
+        let was_just =
+            |others: &[Fault]| checkers.spells.within(others, Duration::from_secs(60), rig.elapsed);
+        let hides_a_mode = [PowerCycle, OtherInverter, Silent(INVERTER), FailingReads(MODE), Busy];
+        let loses_replies = [NoisyLine, DroppedConnection];
+        match fault {
+            _ if on(&[fault]) => false,
+            // A restart that also changes the mode looks just like meddling, and a mode that cannot
+            // be read cannot be left alone.
+            Meddling => self.active.is_empty() && !was_just(&OUTAGES) && !was_just(&[LateWrites]),
+            _ if hides_a_mode.contains(&fault) && was_just(&[Meddling]) => false,
+            PowerCycle | OtherInverter | Silent(INVERTER) => !on(&hides_a_mode[..3]),
+            // A write that is neither answered nor shown is taken not to have worn the flash.
+            IgnoredWrites(MODE) => !on(&loses_replies),
+            NoisyLine | DroppedConnection => !on(&[IgnoredWrites(MODE)]),
+            // A clock that is set while nothing runs, or flash writes that cannot be noted down,
+            // make the last day's writes unknowable.
+            Killed | Stopped => !on(&[Killed, Stopped]) && !was_just(&[ClockStep, FullDisk]),
+            ClockStep | FullDisk => !on(&[Killed, Stopped]),
+            _ => true,
+        }
+    }
+
+    fn begin(&mut self, fault: Fault, rig: &mut Rig, checkers: &mut Checkers) {
+        rig.say(format_args!("+ {fault:?}"));
+        if fault == Fault::Stopped {
+            checkers.stop(rig);
+        }
+        checkers.spells.began(fault, rig.elapsed);
+        match fault {
+            Fault::NoisyLine => rig.loss = self.rng.f64() * 0.4,
+            Fault::Silent(unit) => rig.world.device(unit).unwrap().silent = true,
+            Fault::PowerCycle => {
+                let device = inverter(rig);
+                device.silent = true;
+                device.restart();
+            }
+            Fault::OtherInverter => {
+                // Swapping a cable takes longer than it takes to notice that nothing answers.
+                inverter(rig).silent = true;
+                rig.run_for(self.scenario.cycle * 5, checkers);
+                let device = inverter(rig);
+                (device.silent, device.serial) = (false, "ANOTHER".to_owned());
+            }
+            Fault::RefusedWrites => inverter(rig).refuses_writes = true,
+            Fault::DroppedConnection => rig.drops_connection = true,
+            Fault::BusyOnce => inverter(rig).busy_requests += 1,
+            Fault::Busy => inverter(rig).busy_requests = u32::MAX / 2,
+            Fault::LateWrites => {
+                checkers.write_delay = Duration::from_millis(self.rng.u64(600..=5000));
+                inverter(rig).write_delay = checkers.write_delay;
+            }
+            Fault::IgnoredWrites(address) => drop(inverter(rig).ignored_addresses.insert(address)),
+            Fault::FailingReads(address) => inverter(rig).failing_reads.extend(block_of(address)),
+            Fault::MissingSoc => drop(inverter(rig).pinned.insert(SOC, 0xFFFF)),
+            Fault::Strategy(index) => {
+                let ailments = [
+                    Ailment::Traps,
+                    Ailment::Loops,
+                    Ailment::AsksFor(f64::NAN),
+                    Ailment::AsksFor(1e12),
+                ];
+                *lock(&self.scenario.ailments[index]) = self.rng.choice(ailments);
+            }
+            Fault::BmsLimits => {
+                let battery = &mut rig.world.house.battery;
+                (battery.charge_limit_a, battery.discharge_limit_a) =
+                    (self.rng.u8(..6).into(), self.rng.u8(..6).into());
+            }
+            Fault::FullDisk => rig.disk_is_full = true,
+            Fault::ClockStep => rig.clock_error_us = self.rng.i64(-200_000..200_000) * 1_000_000,
+            Fault::Killed => rig.kill(),
+            Fault::Stopped => {}
+            Fault::Meddling => checkers.meddle(rig, [0x0101, 0x0102, 0x0103][self.rng.usize(..3)]),
+            Fault::Override => {
+                let action = [Action::Charge, Action::Discharge, Action::Hold][self.rng.usize(..3)];
+                apply(
+                    rig,
+                    Change::Override { action, power_w: None, duration: Duration::from_secs(900) },
+                );
+            }
+            Fault::Resume => apply(rig, Change::Resume),
+        }
+    }
+
+    fn end(&mut self, fault: Fault, rig: &mut Rig, checkers: &mut Checkers) {
+        rig.say(format_args!("- {fault:?}"));
+        match fault {
+            Fault::NoisyLine => rig.loss = 0.0,
+            Fault::Silent(unit) => rig.world.device(unit).unwrap().silent = false,
+            Fault::PowerCycle => inverter(rig).silent = false,
+            Fault::OtherInverter => {
+                inverter(rig).silent = true;
+                rig.run_for(Duration::from_secs(200), checkers);
+                let device = inverter(rig);
+                (device.silent, device.serial) = (false, "SIM000000247".to_owned());
+            }
+            Fault::RefusedWrites => inverter(rig).refuses_writes = false,
+            Fault::Busy => inverter(rig).busy_requests = 0,
+            Fault::LateWrites => inverter(rig).write_delay = Duration::ZERO,
+            Fault::IgnoredWrites(address) => drop(inverter(rig).ignored_addresses.remove(&address)),
+            Fault::FailingReads(address) => {
+                inverter(rig).failing_reads.retain(|own| !block_of(address).contains(own));
+            }
+            Fault::MissingSoc => inverter(rig).pinned.clear(),
+            Fault::Strategy(index) => *lock(&self.scenario.ailments[index]) = None,
+            Fault::BmsLimits => {
+                let battery = &mut rig.world.house.battery;
+                (battery.charge_limit_a, battery.discharge_limit_a) = (25.0, 25.0);
+            }
+            Fault::FullDisk => rig.disk_is_full = false,
+            Fault::Killed | Fault::Stopped => {
+                if self.rng.bool() {
+                    checkers.start(rig, RunMode::Release);
+                    checkers.stop(rig);
+                }
+                checkers.start(rig, RunMode::Control);
+            }
+            Fault::Override => apply(rig, Change::ClearOverride),
+            Fault::DroppedConnection
+            | Fault::BusyOnce
+            | Fault::ClockStep
+            | Fault::Meddling
+            | Fault::Resume => {}
+        }
+        checkers.spells.ended(fault, rig.elapsed);
+    }
+
+    /// Mends everything, and stops the daemon.
+    pub fn finish(&mut self, rig: &mut Rig, checkers: &mut Checkers) {
+        for (fault, _) in std::mem::take(&mut self.active) {
+            self.end(fault, rig, checkers);
+        }
+        rig.run_for(Duration::from_secs(120), checkers);
+        checkers.stop(rig);
+    }
+}
+
+fn apply(rig: &mut Rig, change: Change) {
+    let now = rig.now();
+    rig.engine.as_mut().and_then(|engine| engine.apply(change, now).ok());
+}
+
+fn inverter(rig: &mut Rig) -> &mut Device {
+    rig.world.device(INVERTER).unwrap()
+}
+
+/// The setpoints fail together, whichever of them is in use.
+fn block_of(address: u16) -> RangeInclusive<u16> {
+    if address == BATTERY_SETPOINT { 50202..=50211 } else { address..=address }
+}

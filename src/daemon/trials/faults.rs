@@ -1,0 +1,96 @@
+//! The faults that the trials draw, and when each has been on.
+
+use std::time::Duration;
+
+use super::site::INVERTER;
+
+/// Wattsonic's registers, from its EMS protocol.
+pub const MODE: u16 = 50000;
+pub const BATTERY_SETPOINT: u16 = 50207;
+pub const SOC: u16 = 43000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    NoisyLine,
+    /// The connection breaks once, and is back at once.
+    DroppedConnection,
+    Silent(u8),
+    PowerCycle,
+    OtherInverter,
+    RefusedWrites,
+    /// One request is answered with "busy".
+    BusyOnce,
+    Busy,
+    /// Writes show up to 5 s late.
+    LateWrites,
+    /// Writes to this register are acknowledged, and change nothing.
+    IgnoredWrites(u16),
+    /// Reads of this register get an exception.
+    FailingReads(u16),
+    /// The SOC reads as all ones.
+    MissingSoc,
+    Strategy(usize),
+    BmsLimits,
+    FullDisk,
+    ClockStep,
+    Killed,
+    Stopped,
+    /// Someone sets another mode in the vendor's app.
+    Meddling,
+    Override,
+    Resume,
+}
+
+/// During these, the daemon cannot reach the inverter or is not there.
+pub const OUTAGES: [Fault; 7] = [
+    Fault::NoisyLine,
+    Fault::Silent(INVERTER),
+    Fault::PowerCycle,
+    Fault::OtherInverter,
+    Fault::Busy,
+    Fault::Killed,
+    Fault::Stopped,
+];
+
+/// Each fault's latest spell.
+pub struct Spells(Vec<(Fault, Duration, Option<Duration>)>);
+
+impl Spells {
+    /// The trial begins with a start.
+    pub fn new() -> Self {
+        Self(vec![(Fault::Stopped, Duration::ZERO, Some(Duration::ZERO))])
+    }
+
+    pub fn began(&mut self, fault: Fault, now: Duration) {
+        self.0.retain(|(known, ..)| *known != fault);
+        self.0.push((fault, now, None));
+    }
+
+    pub fn ended(&mut self, fault: Fault, now: Duration) {
+        for spell in self.0.iter_mut().filter(|(known, ..)| *known == fault) {
+            spell.2 = Some(now);
+        }
+    }
+
+    /// Whether one of these is on, or has ended less than `span` ago.
+    pub fn within(&self, faults: &[Fault], span: Duration, now: Duration) -> bool {
+        self.any_within(span, now, |fault| faults.contains(&fault))
+    }
+
+    pub fn any_within(
+        &self,
+        span: Duration,
+        now: Duration,
+        chosen: impl Fn(Fault) -> bool,
+    ) -> bool {
+        self.0
+            .iter()
+            .any(|(fault, _, end)| end.is_none_or(|end| now < end + span) && chosen(*fault))
+    }
+
+    /// Zero unless it is on.
+    pub fn lasted(&self, fault: Fault, now: Duration) -> Duration {
+        let spell = self.0.iter().find(|(known, _, end)| *known == fault && end.is_none());
+        spell.map_or(Duration::ZERO, |(_, start, _)| now - *start)
+    }
+}
