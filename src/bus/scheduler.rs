@@ -195,7 +195,10 @@ impl Scheduler {
             if station.is_offline() {
                 queue.push((since, Purpose::Probe, index));
             } else if station.identification.is_some() {
-                queue.push((since, Purpose::Identification, index));
+                // The feed waits for it, so no absent device's timeout may come first.
+                let goes_first =
+                    station.is_vital && station.identity.is_none() && station.failures <= 1;
+                queue.push((since.filter(|_| !goes_first), Purpose::Identification, index));
             }
             let poll = station.polls.most_urgent();
             queue.extend(
@@ -256,6 +259,7 @@ impl Scheduler {
             })
         };
         match purpose {
+            Purpose::Probe if room < self.room_for_probe(station, now) => Err(None),
             Purpose::Probe => plain(Request::Read(station.probe().ok_or(None)?)),
             Purpose::Identification => {
                 let identification = station.identification.as_ref().ok_or(None)?;
@@ -292,6 +296,21 @@ impl Scheduler {
         }
     }
 
+    /// A probe usually times out, so it waits a few cycles for a gap that holds its timeout.
+    fn room_for_probe(&self, station: &Station, now: Instant) -> Duration {
+        match self.cycle {
+            Some(cycle) if now < station.rests_until + cycle.period * 3 => self.brief_wait(station),
+            _ => Duration::ZERO,
+        }
+    }
+
+    fn brief_wait(&self, station: &Station) -> Duration {
+        let cycle = self.cycle.filter(|_| self.serves_control());
+        let lateness =
+            cycle.map_or(station.lateness, |cycle| station.lateness.min(cycle.period * 2 / 5));
+        SHORTEST_WAIT.max(station.latency() * 4).max(lateness)
+    }
+
     fn pending_index(&self, station: usize, requester: Requester) -> Option<usize> {
         self.pending_jobs
             .iter()
@@ -325,10 +344,8 @@ impl Scheduler {
             .pending_index(flight.station, Requester::Input)
             .filter(|_| flight.purpose == Purpose::Job(Requester::Input));
         let input_expires = input.map(|pending| self.pending_jobs[pending].job.expires);
+        let brief = self.brief_wait(&self.stations[flight.station]);
         let station = &mut self.stations[flight.station];
-        let lateness =
-            cycle.map_or(station.lateness, |cycle| station.lateness.min(cycle.period * 2 / 5));
-        let brief = SHORTEST_WAIT.max(station.latency() * 4).max(lateness);
         let mut wait = self.timeout;
         if station.failures > 0 && has_company && now < station.last_long_wait + self.timeout * 60 {
             wait = wait.min(brief);

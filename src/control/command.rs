@@ -24,8 +24,9 @@ pub struct Inverter {
     pub own_pv_w: f64,
     /// The share of the site's PV cap that is left for it.
     pub pv_max_w: Option<f64>,
-    /// Its BMS takes no more charge, so less AC power can only mean less PV.
     pub is_full: bool,
+    /// Its BMS allows no charge, so less AC power can only mean less PV.
+    pub bars_charge: bool,
 }
 
 /// Whether a device of this profile can serve what a strategy declares.
@@ -42,10 +43,10 @@ pub fn serves(profile: &Profile, need: Need) -> bool {
 
 impl Command {
     pub fn of(decision: &Decision, profile: &Profile, inverter: Inverter) -> Self {
-        let Inverter { rated_w, own_pv_w, pv_max_w, is_full } = inverter;
+        let Inverter { rated_w, own_pv_w, pv_max_w, is_full, bars_charge } = inverter;
         let rated = Range { min: -rated_w, max: rated_w };
-        // Less AC power only cuts PV once the battery takes no more.
-        let cut_w = pv_max_w.filter(|_| is_full).map_or(0.0, |cap_w| (own_pv_w - cap_w).max(0.0));
+        let cut_w =
+            pv_max_w.filter(|_| bars_charge).map_or(0.0, |cap_w| (own_pv_w - cap_w).max(0.0));
         let (kind, setpoints, bounds) = match decision.target {
             Target::Battery { power_w, battery_first } if profile.can(CommandKind::Battery) => {
                 let for_pv_w = pv_max_w

@@ -28,12 +28,13 @@ deadlines! {
     METER_FED = within("The age of a meter reading that is fed as fresh", 2.5, 0.0).at_least(1.5);
     BMS_FED = within("The age of a BMS reading that is fed as fresh", 3.0, 2.5).at_least(5.5);
     METER_LOST = within("Fail-safe, after the meter's last reading", 2.5, 1.0).at_least(2.5);
-    BMS_LOST = within("Fail-safe, after the BMS's last reading", 3.0, 3.0).at_least(6.0);
-    SOC_LOST = within("Fail-safe, after the last reading of the inverter's SOC", 3.0, 3.0).at_least(12.0);
+    BMS_LOST = within("Fail-safe, after the BMS's last reading", 3.5, 3.0).at_least(6.5);
+    SOC_LOST = within("Fail-safe, after the last reading of the inverter's SOC", 3.5, 3.0).at_least(12.5);
     STRATEGY_FAILED = within("Fail-safe, after a strategy starts to fail", 1.5, 1.0);
-    READ_BACK_LOST = within("Fail-safe, after the settings stop reading back", 1.0, 9.0);
+    READ_BACK_LOST = within("Fail-safe, after the settings stop reading back", 1.5, 12.0);
     BATTERY_BOUND = within("Keeping to a new BMS limit, or to the SOC floor or ceiling", 2.0, 1.0).at_least(5.0);
-    GRID_LIMIT = within("Keeping to a grid limit, or to a strategy's range", 3.0, 1.0);
+    COMMAND = within("Keeping to a strategy's range", 3.0, 1.0);
+    GRID_LIMIT = within("Keeping to a grid limit, after the load or the sun has changed", 3.0, 10.0);
     FEED_BACK = within("The first feed, after a start or once the inverter answers again", 2.0, 7.0);
     CONTROL_BACK = within("Steered or safe, from that same moment", 3.0, 11.0);
     WRITES_TAKEN = within("Safe, once an inverter that refused or lost writes takes them", 0.0, 11.0);

@@ -30,6 +30,14 @@ pub fn measured_phases_w(values: &Values, now: Instant) -> Option<[f64; 3]> {
     }
 }
 
+/// When the oldest of the readings behind [`measured_phases_w`] was made.
+pub fn metered_at(values: &Values, now: Instant) -> Option<Instant> {
+    measured_phases_w(values, now)?;
+    let quantities = Quantity::PHASES.into_iter().chain([Quantity::GridW]);
+    let ages = quantities.filter_map(|quantity| Some(values.grid(quantity, now)?.age));
+    now.checked_sub(ages.max()?)
+}
+
 pub fn meter(phases_w: Option<[f64; 3]>, invert: bool) -> FeedValues {
     let [l1, l2, l3] = phases_w.unwrap_or_default().map(|w| (if invert { -w } else { w }).round());
     let ok = f64::from(u8::from(phases_w.is_some()));

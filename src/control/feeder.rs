@@ -19,6 +19,7 @@ pub struct Feed {
     pub kind: FeedKind,
     pub values: FeedValues,
     pub stale: FeedValues,
+    pub expires: Instant,
 }
 
 #[derive(Default)]
@@ -43,7 +44,6 @@ impl Feeder {
         inverter: &ControlledDevice,
         feeds: &[Feed],
         values: &DeviceValues,
-        cycle: Duration,
         now: Instant,
     ) -> Vec<Job> {
         let session = inverter.driver.link().session();
@@ -64,7 +64,7 @@ impl Feeder {
                     requester: Requester::Feed(u8::try_from(jobs.len()).unwrap_or(u8::MAX)),
                     device: inverter.id,
                     work: Work::Write { signals: request.to_vec(), session },
-                    expires: now + cycle,
+                    expires: feed.expires,
                 });
             }
         }

@@ -192,13 +192,14 @@ impl Steering {
                 let share_w = cap_w.map(|cap_w| (cap_w - hybrid_pv_w) * share);
                 Command::pv_cap(CommandKind::PvLimit, share_w, rated_w)
             } else {
-                let is_full = inputs.site.soc_pct.is_some_and(|soc| soc.value >= FULL_PCT)
-                    || inputs.plant.currents.is_some_and(|currents| currents.charge_a <= 0.0);
+                let bars_charge = inputs.plant.currents.is_some_and(|own| own.charge_a <= 0.0);
+                let is_full =
+                    bars_charge || inputs.site.soc_pct.is_some_and(|soc| soc.value >= FULL_PCT);
                 let own_pv_w = inputs.plant.own_pv_w;
                 Command::of(
                     decision,
                     profile,
-                    Inverter { rated_w, own_pv_w, pv_max_w: cap_w, is_full },
+                    Inverter { rated_w, own_pv_w, pv_max_w: cap_w, is_full, bars_charge },
                 )
             };
             let own_pv_w =

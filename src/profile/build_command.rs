@@ -89,3 +89,27 @@ fn keep_alive(
     }
     Ok(KeepAlive { every: spec.every.0, signals })
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_command_that_could_not_work_is_refused_with_its_cause() {
+        let head = "kind = 'hybrid'\n[signals]\n\
+            mode = { address = 1, access = 'rw', persistent = true }\n\
+            power = { address = 2, access = 'rw' }\nspare = { address = 3, access = 'rw' }\n\
+            [commands.battery]\nmode = ['mode = 3']\nset = ['power = cmd.battery_w']\n";
+        assert!(crate::profile::from_text(head).is_ok());
+        for (line, cause) in [
+            ("settle = '31s'", "from 100ms to 30s"),
+            ("confirm = 'readback'", "give \"read-back\""),
+            ("release = ['power = cmd.battery_w']", "constants only"),
+            ("keep_alive = { every = '500ms', signals = ['power'] }", "from 1s to 10m"),
+            ("keep_alive = { every = '5s', signals = [] }", "name the signals"),
+            ("keep_alive = { every = '5s', signals = ['spare'] }", "does not write `spare`"),
+            ("keep_alive = { every = '5s', signals = ['mode'] }", "would wear it out"),
+        ] {
+            let error = crate::profile::from_text(&format!("{head}{line}")).err().unwrap();
+            assert!(error.to_string().contains(cause), "{line}: {error}");
+        }
+    }
+}

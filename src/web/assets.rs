@@ -26,6 +26,7 @@ pub const FILES: &[(&str, &str)] = embed! {
     "style/frame.css"
     "style/parts.css"
     "style/views.css"
+    "views/banners.js"
     "views/control.js"
     "views/devices.js"
     "views/energy.js"

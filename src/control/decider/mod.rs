@@ -102,6 +102,9 @@ pub struct Decider {
     gate: SocGate,
     balance: Balance,
     net: DemandEstimate,
+    /// The load apart from the known PV. A cap on that PV must not be taken for a change of load.
+    load: DemandEstimate,
+    load_w: Option<f64>,
 }
 
 impl Target {
@@ -160,6 +163,8 @@ impl Decider {
             ),
             balance: Balance::default(),
             net: DemandEstimate::new(DemandEstimate::USUAL_METER_LAG_S),
+            load: DemandEstimate::new(DemandEstimate::USUAL_METER_LAG_S),
+            load_w: None,
         }
     }
 
@@ -228,22 +233,26 @@ impl Decider {
         Ok(decision)
     }
 
+    fn estimate_demand(&mut self, now: &Situation) {
+        let battery =
+            now.site.battery_w.or((self.limits.capacity_kwh == 0.0).then_some(Reading::fresh(0.0)));
+        let sample = |reading: Reading, more_w: f64| {
+            (now.uptime.as_secs_f64() - reading.age.as_secs_f64(), reading.value + more_w)
+        };
+        let demand_w = |estimate: &mut DemandEstimate, pv_w: f64| {
+            let (grid, source) = (sample(now.site.grid_w?, 0.0), sample(battery?, pv_w));
+            Some(estimate.update(now.cycle.as_secs_f64(), grid, source))
+        };
+        self.load_w = demand_w(&mut self.load, now.plant.known_pv_w);
+        self.balance.net_w = demand_w(&mut self.net, 0.0);
+    }
+
     fn consult(&mut self, now: &Situation, allowed_w: Range) -> Agreement {
         let ask = !now.plant.out_of_step;
         if ask {
-            let battery = now
-                .site
-                .battery_w
-                .or((self.limits.capacity_kwh == 0.0).then_some(Reading::fresh(0.0)));
-            let sample = |reading: Reading| {
-                (now.uptime.as_secs_f64() - reading.age.as_secs_f64(), reading.value)
-            };
-            let estimate = |(grid, battery)| {
-                self.net.update(now.cycle.as_secs_f64(), sample(grid), sample(battery))
-            };
-            let net_w = now.site.grid_w.zip(battery).map(estimate);
-            self.balance = Balance { net_w, own_pv_w: now.plant.own_pv_w };
+            self.estimate_demand(now);
         }
+        self.balance.own_pv_w = now.plant.own_pv_w;
         let mut agreement = Agreement::default();
         if let Some(manual) = &now.plant.manual {
             agreement.add(&"override".into(), manual, self.balance);
@@ -397,9 +406,8 @@ impl Decider {
         now: &Situation,
     ) -> Option<f64> {
         let pv_w = now.plant.known_pv_w;
-        let load_w = self.balance.net_w.map(|net_w| pv_w + net_w);
         let for_export = |export_w: f64, battery_w: f64| {
-            Some(load_w? + export_w - battery_w).filter(|w| w.is_finite())
+            Some(self.load_w? + export_w - battery_w).filter(|w| w.is_finite())
         };
         let Some(battery_w) = battery_w else {
             let export_w =

@@ -142,3 +142,64 @@ fn nonsense_is_refused_and_a_shadow_has_no_say() {
         assert_eq!(outcome(&mut decider, &house(0.0, 0.0, 50.0)).0, 700.0);
     }
 }
+
+#[test]
+fn the_export_limit_ranks_above_a_range_that_demands_a_discharge() {
+    let mut decider = decider("grid.max_export_w = 0", &[within(4000.0, 4000.0)]);
+    let limit = "grid export limit".to_owned();
+    assert_eq!(outcome(&mut decider, &house(500.0, 0.0, 50.0)), (500.0, limit));
+}
+
+#[test]
+fn a_ban_on_charging_holds_only_as_far_as_pv_can_be_cut_in_its_place() {
+    for (curtailable_w, battery_w) in [(3000.0, 0.0), (1000.0, -1500.0)] {
+        let mut now = house(500.0, 3000.0, 50.0);
+        now.plant.curtailable.own_w = curtailable_w;
+        let mut decider = decider("grid.max_export_w = 0", &[within(0.0, 5000.0)]);
+        assert_eq!(outcome(&mut decider, &now).0, battery_w);
+    }
+}
+
+#[test]
+fn pv_that_was_cut_is_not_taken_for_a_change_of_load_while_the_meter_lags() {
+    let mut decider = decider("grid.max_export_w = 0", &[wanting(0.0)]);
+    let mut now = house(500.0, 3000.0, 95.0);
+    assert_eq!(decider.decide(&now).unwrap().pv_max_w, Some(500.0));
+    (now.uptime, now.plant) = (now.cycle, Plant::with_pv(500.0));
+    assert_eq!(decider.decide(&now).unwrap().pv_max_w, Some(500.0));
+}
+
+/// Notes the second of each call.
+struct Crashing(Arc<std::sync::Mutex<Vec<u64>>>);
+
+impl Strategy for Crashing {
+    fn name(&self) -> &str {
+        "crashing"
+    }
+
+    fn decide(&mut self, inputs: &Inputs) -> Result<Proposal, StrategyFailure> {
+        self.0.lock().unwrap().push(inputs.uptime.as_secs());
+        Err(StrategyFailure::Crashed("it trapped".to_owned()))
+    }
+}
+
+#[test]
+fn a_strategy_that_keeps_crashing_is_asked_ever_more_rarely() {
+    let (calls, mut decider) = (Arc::default(), decider("", &[]));
+    decider.slots.push(Slot::new(Box::new(Crashing(Arc::clone(&calls))), false));
+    for second in 0..2300 {
+        let now = Situation { uptime: Duration::from_secs(second), ..house(500.0, 0.0, 50.0) };
+        assert!(decider.decide(&now).is_err());
+    }
+    assert_eq!(*calls.lock().unwrap(), [0, 1, 3, 7, 15, 31, 63, 127, 255, 511, 1023, 1623, 2223]);
+}
+
+#[test]
+fn an_ac_target_that_stands_for_lack_of_a_reading_still_keeps_to_the_ceiling() {
+    let ac = Proposal { target: Some(Target::Ac { power_w: 0.0 }), ..Proposal::default() };
+    let mut decider = decider("", &[ac]);
+    decider.decide(&house(500.0, 1000.0, 95.0)).unwrap();
+    let mut now = house(500.0, 3000.0, 95.0);
+    now.plant.out_of_step = true;
+    assert_eq!(decider.decide(&now).unwrap().target, Target::Ac { power_w: 3000.0 });
+}

@@ -36,7 +36,7 @@ pub use self::flash_budget::FlashBudget;
 use self::link::LinkAction;
 pub use self::link::{Link, LinkEvent};
 pub use self::moment::Moment;
-use self::ownership::{Ownership, OwnershipAction, OwnershipEvent, Reason};
+use self::ownership::{Ownership, OwnershipEvent, Reason, SettingsAction};
 pub use self::plan::Settings;
 use self::plan::{Plan, Planner, Registers};
 use self::read_back::ReadBack;
@@ -399,12 +399,12 @@ impl Driver {
         (self.ownership, action) = self.ownership.step(event, now);
         match action {
             None => {}
-            Some(OwnershipAction::ReadSettings) => self.read_back.start_over(),
-            Some(OwnershipAction::SaveSettings) => {
+            Some(SettingsAction::Read) => self.read_back.start_over(),
+            Some(SettingsAction::Save) => {
                 self.owner = Some(self.owners_settings());
                 self.storage.changed();
             }
-            Some(OwnershipAction::ForgetSettings) => {
+            Some(SettingsAction::Forget) => {
                 self.owner = None;
                 self.registers = fresh_registers(&self.profile);
                 self.storage.changed();

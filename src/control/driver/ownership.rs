@@ -62,16 +62,16 @@ pub enum OwnershipEvent {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum OwnershipAction {
-    ReadSettings,
-    SaveSettings,
-    ForgetSettings,
+pub enum SettingsAction {
+    Read,
+    Save,
+    Forget,
 }
 
 impl Ownership {
-    pub fn step(self, event: OwnershipEvent, now: Moment) -> (Self, Option<OwnershipAction>) {
-        use OwnershipAction::{ForgetSettings, ReadSettings, SaveSettings};
+    pub fn step(self, event: OwnershipEvent, now: Moment) -> (Self, Option<SettingsAction>) {
         use OwnershipEvent as Event;
+        use SettingsAction::{Forget, Read, Save};
         let rivals = Self::Rivals { try_at: now + RIVAL_RETRY };
         match (self, event) {
             (Self::Owners, Event::Wanted) => (Self::Locking { try_at: now }, None),
@@ -79,19 +79,17 @@ impl Ownership {
                 (Self::Locking { try_at: now + TURN_RETRY }, None)
             }
             (Self::Locking { .. }, Event::Locked { has_rival }) => {
-                (Self::Reading { has_rival }, Some(ReadSettings))
+                (Self::Reading { has_rival }, Some(Read))
             }
             (Self::Reading { has_rival: true }, Event::SettingsRead { is_steered: true }) => {
                 (rivals, None)
             }
-            (Self::Reading { .. }, Event::SettingsRead { .. }) => {
-                (Self::Saving, Some(SaveSettings))
-            }
+            (Self::Reading { .. }, Event::SettingsRead { .. }) => (Self::Saving, Some(Save)),
             (Self::Rivals { .. }, Event::Locked { has_rival: false }) => (Self::Owners, None),
             (Self::Rivals { .. }, Event::Locked { .. } | Event::LockBusy) => (rivals, None),
             (Self::Locking { .. } | Self::Reading { .. }, Event::Unwanted) => (Self::Owners, None),
-            (Self::Saving, Event::Unwanted) => (Self::Owners, Some(ForgetSettings)),
-            (Self::Saving, Event::SettingsStored) => (Self::Ours, Some(ReadSettings)),
+            (Self::Saving, Event::Unwanted) => (Self::Owners, Some(Forget)),
+            (Self::Saving, Event::SettingsStored) => (Self::Ours, Some(Read)),
             (Self::Ours, Event::Unwanted) => (Self::Restoring(Reason::Asked), None),
             (Self::Ours, Event::ForeignMode) => (Self::Restoring(Reason::Yielding), None),
             (Self::Restoring(Reason::Asked), Event::Wanted) => (Self::Ours, None),
@@ -99,10 +97,8 @@ impl Ownership {
             | (Self::Restoring(Reason::Yielding), Event::Resume) => {
                 (Self::Restoring(Reason::Asked), None)
             }
-            (Self::Restoring(Reason::Yielding), Event::Restored) => {
-                (Self::Yielded, Some(ForgetSettings))
-            }
-            (Self::Restoring(_), Event::Restored) => (Self::Owners, Some(ForgetSettings)),
+            (Self::Restoring(Reason::Yielding), Event::Restored) => (Self::Yielded, Some(Forget)),
+            (Self::Restoring(_), Event::Restored) => (Self::Owners, Some(Forget)),
             (Self::Yielded, Event::Resume) => (Self::Owners, None),
             (state, _) => (state, None),
         }

@@ -74,12 +74,14 @@ impl Driver {
     }
 
     /// What is still to show, and now and then all that must hold.
-    pub(super) fn due_read(&self, plan: &Plan, now: Moment) -> Option<Request> {
+    pub(super) fn due_read(&mut self, plan: &Plan, now: Moment) -> Option<Request> {
         let mut watched = Vec::new();
-        for (signal, register) in self.registers.iter().filter(|(_, own)| own.is_read_back) {
+        for (signal, register) in self.registers.iter_mut().filter(|(_, own)| own.is_read_back) {
             let is_planned = plan.steps.iter().any(|step| step.signal == *signal);
             if is_planned || register.role == Role::Mode || !register.history.is_settled() {
                 watched.push(*signal);
+            } else {
+                register.not_read(now);
             }
         }
         let is_due = |signal: &SignalId| now >= self.registers[signal].read_at;
@@ -117,10 +119,14 @@ impl Driver {
             return;
         }
         for signal in asked {
-            match read.get(signal) {
+            let was_lost = match read.get(signal) {
                 Some(words) => self.take_reading(*signal, words, asked_at, now),
-                None if failure == Some(&Failure::Expired) => {}
+                None if failure == Some(&Failure::Expired) => false,
                 None => self.register_mut(*signal).read_failed(asked_at, now),
+            };
+            // Steering pays for a lost write all the same, which bounds its tries.
+            if was_lost && !matches!(self.goal, Goal::Steer(_)) {
+                self.budget.refund(1);
             }
         }
         if self.modes().all(|(signal, _)| read.contains_key(&signal)) {
@@ -138,7 +144,14 @@ impl Driver {
         self.registers.iter().all(|(signal, own)| !own.is_readable || asked.contains(signal))
     }
 
-    fn take_reading(&mut self, signal: SignalId, words: &Raw, asked_at: Moment, now: Moment) {
+    /// Returns whether an unanswered flash write never arrived.
+    fn take_reading(
+        &mut self,
+        signal: SignalId,
+        words: &Raw,
+        asked_at: Moment,
+        now: Moment,
+    ) -> bool {
         if self.registers[&signal].history.origin_of(words) == Origin::Ours {
             // The device has got as far as our own writes, so an earlier run's are over.
             for register in self.registers.values_mut() {
@@ -147,11 +160,7 @@ impl Driver {
                 }
             }
         }
-        let was_lost = self.register_mut(signal).read(words, asked_at, now);
-        // Steering pays for a lost write all the same, which bounds its tries.
-        if was_lost && !matches!(self.goal, Goal::Steer(_)) {
-            self.budget.refund(1);
-        }
+        self.register_mut(signal).read(words, asked_at, now)
     }
 
     /// A device that is starting up reads all ones or zero, and neither is anyone's choice.

@@ -116,7 +116,12 @@ impl Register {
         let origin = self.history.origin_of(words);
         let has_missed = self.history.read(words, asked);
         let is_settled = self.history.is_settled();
-        self.unreadable_at = None;
+        if self.unreadable_at.take().is_some()
+            && self.write.error() == Some(&WriteError::Unconfirmed)
+        {
+            // The pause was for not knowing, and the next try can be checked.
+            self.step(WriteEvent::Pardoned, now);
+        }
         self.read_at = now + if is_settled { READ_BACK_INTERVAL } else { SETTLING_INTERVAL };
         let mut was_lost = false;
         let event = match &self.write {
@@ -138,13 +143,24 @@ impl Register {
         was_lost
     }
 
-    pub fn read_failed(&mut self, asked: Moment, now: Moment) {
+    /// Returns whether an unanswered flash write is now given up, with no sign that it arrived.
+    pub fn read_failed(&mut self, asked: Moment, now: Moment) -> bool {
         self.unreadable_at.get_or_insert(now + UNREADABLE_AFTER);
-        if self.history.read_failed(asked) {
-            let (error, wears) = (WriteError::Unconfirmed, self.wears_flash);
-            self.step(WriteEvent::Failed { error, wears }, now);
-        }
         self.read_at = now + SETTLING_INTERVAL * 2;
+        if !self.history.read_failed(asked) {
+            return false;
+        }
+        let was_unanswered = matches!(self.write, Write::Settling { is_acknowledged: false, .. });
+        let (error, wears) = (WriteError::Unconfirmed, self.wears_flash);
+        self.step(WriteEvent::Failed { error, wears }, now);
+        was_unanswered
+    }
+
+    /// Time in which nothing tries to read it does not count towards an error.
+    pub fn not_read(&mut self, now: Moment) {
+        if let Some(at) = &mut self.unreadable_at {
+            *at = now + UNREADABLE_AFTER;
+        }
     }
 
     /// The device is back, and how it answered before no longer counts.

@@ -159,9 +159,14 @@ impl Driver {
             && self.registers.values().any(|own| is_first_try(&own.write) && !own.reads_fail())
     }
 
-    /// Whether a restore has only setpoints left, which do nothing in the owner's mode.
+    /// Whether a restore has only setpoints left, which do nothing in the owner's mode, and ours
+    /// could be read back in their place.
     pub fn has_owners_mode(&self) -> bool {
-        matches!(self.ownership, Ownership::Restoring(_)) && self.plan().is_whole
+        if !matches!(self.ownership, Ownership::Restoring(_)) {
+            return false;
+        }
+        let plan = self.plan();
+        plan.is_whole && plan.steps.iter().all(|step| !self.registers[&step.signal].reads_fail())
     }
 
     /// What keeps it from its goal. It stands for as long as its cause does.

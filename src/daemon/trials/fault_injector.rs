@@ -12,6 +12,9 @@ use crate::control::RunMode;
 use crate::sim::Device;
 use crate::status::{Action, Change};
 
+/// How long after a lost reply on a serial line it may still come, and is waited for.
+const LATE_REPLY: Duration = Duration::from_secs(5);
+
 pub struct FaultInjector {
     scenario: Scenario,
     rng: fastrand::Rng,
@@ -105,7 +108,6 @@ impl FaultInjector {
         let was_just =
             |others: &[Fault]| checkers.spells.within(others, Duration::from_secs(60), rig.elapsed);
         let hides_a_mode = [PowerCycle, OtherInverter, Silent(INVERTER), FailingReads(MODE), Busy];
-        let loses_replies = [NoisyLine, DroppedConnection];
         match fault {
             _ if on(&[fault]) => false,
             // A restart that also changes the mode looks just like meddling, and a mode that cannot
@@ -113,9 +115,6 @@ impl FaultInjector {
             Meddling => self.active.is_empty() && !was_just(&OUTAGES) && !was_just(&[LateWrites]),
             _ if hides_a_mode.contains(&fault) && was_just(&[Meddling]) => false,
             PowerCycle | OtherInverter | Silent(INVERTER) => !on(&hides_a_mode[..3]),
-            // A write that is neither answered nor shown is taken not to have worn the flash.
-            IgnoredWrites(MODE) => !on(&loses_replies),
-            NoisyLine | DroppedConnection => !on(&[IgnoredWrites(MODE)]),
             // A clock that is set while nothing runs, or flash writes that cannot be noted down,
             // make the last day's writes unknowable.
             Killed | Stopped => !on(&[Killed, Stopped]) && !was_just(&[ClockStep, FullDisk]),
@@ -226,7 +225,10 @@ impl FaultInjector {
             | Fault::Meddling
             | Fault::Resume => {}
         }
-        checkers.spells.ended(fault, rig.elapsed);
+        let lingers = fault == Fault::NoisyLine && !self.scenario.is_tcp;
+        checkers
+            .spells
+            .ended(fault, rig.elapsed + if lingers { LATE_REPLY } else { Duration::ZERO });
     }
 
     /// Mends everything, and stops the daemon.

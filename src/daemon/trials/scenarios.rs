@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::faults::SOC;
 use super::rig::{Rig, Witness};
 use super::site::{INVERTER, METER, MIDSUMMER_US, scripted};
 use crate::bus::{Exchange, Fault, Request};
@@ -133,6 +134,17 @@ fn a_refused_address_loses_one_signal_and_is_tried_again_rarely() {
     assert!((1..=3).contains(&log.refusals()), "{} refusals", log.refusals());
     rig.world.device(INVERTER).unwrap().mend();
     assert!(Log::of(&mut rig, seconds(2700)).reads(INVERTER, 11009) > 0);
+}
+
+#[test]
+fn a_refused_soc_that_control_needs_is_tried_every_ten_seconds() {
+    let mut rig = rig(CONTROL, &[]);
+    rig.start(RunMode::Control);
+    rig.run_for(seconds(10), &mut ());
+    rig.world.device(INVERTER).unwrap().refused_addresses.insert(SOC);
+    rig.run_for(seconds(3600), &mut ());
+    rig.world.device(INVERTER).unwrap().mend();
+    assert!(Log::of(&mut rig, seconds(14)).reads(INVERTER, SOC.into()) > 0);
 }
 
 #[test]

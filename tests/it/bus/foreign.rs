@@ -41,9 +41,15 @@ fn pymodbus_understands_the_commands_and_the_way_back() {
     let writes = || -> Vec<Value> {
         lines()[1..].iter().map(|write| json!([write["address"], write["values"]])).collect()
     };
-    wait_until("the setpoint", || writes().len() >= 4);
-    let commands =
-        json!([[50000, [0x0303]], [50210, [0]], [50208, [1000, 64536]], [50207, [65336]]]);
+    wait_until("the setpoint", || writes().len() >= 5);
+    // The owner's old setpoint would come to life with the mode, so it is zeroed first.
+    let commands = json!([
+        [50207, [0]],
+        [50000, [0x0303]],
+        [50210, [0]],
+        [50208, [1000, 64536]],
+        [50207, [65336]]
+    ]);
     assert_eq!(json!(writes()), commands);
     wait_until("the readings", || {
         let signals = &folder.run(&["status", "--json"]).json()["signals"];
@@ -52,7 +58,7 @@ fn pymodbus_understands_the_commands_and_the_way_back() {
             == [600.0, 500.0, 400.0, 1500.0, 62.5]
     });
     assert!(daemon.stop(Signal::TERM).success());
-    assert_eq!(writes()[4], json!([50000, [0x0102]]));
+    assert_eq!(writes()[5], json!([50000, [0x0102]]));
     let read = folder.run(&["read", "inverter", "battery_setpoint_w", "--json"]).json();
     assert_eq!(read["signals"][0]["value"], 70.0);
 }

@@ -137,7 +137,9 @@ def silent_device(page):
 
 
 def left_forced(page):
-    expect(page.locator("#control .headline")).to_have_text("The inverter is still in a forced mode")
+    expect(page.locator("#control .headline")).to_have_text(
+        "The inverter is still in a forced mode"
+    )
     page.set_viewport_size({"width": 360, "height": 740})
     for tab in TABS:
         visit(page, tab)

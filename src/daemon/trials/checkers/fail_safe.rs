@@ -9,6 +9,9 @@ use crate::daemon::trials::rig::Rig;
 use crate::daemon::trials::site::{BMS, INVERTER, METER};
 use crate::sim::Told;
 
+/// They go back before the owner's mode, which may then be ignored.
+const OWNERS_LIMITS: [i16; 2] = [900, -1000];
+
 #[derive(Default)]
 pub struct Seen {
     /// The inverter has ignored the last mode, and further tries are rationed.
@@ -36,20 +39,22 @@ impl Checkers {
             if is_overridden || is_unasked { Duration::ZERO } else { lasted(fault) }
         };
         let of_soc = |fault| if has_bms { Duration::ZERO } else { since(self.soc_read, fault) };
-        let causes: [(Fault, &dyn Fn(Fault) -> Duration, Deadline); 8] = [
-            (Fault::Silent(METER), &|fault| since(meter_read, fault), deadlines::METER_LOST),
-            (Fault::Silent(BMS), &|fault| since(self.bms_read, fault), deadlines::BMS_LOST),
-            (Fault::MissingSoc, &of_soc, deadlines::SOC_LOST),
-            (Fault::FailingReads(SOC), &of_soc, deadlines::SOC_LOST),
-            (Fault::Strategy(0), &of_strategy, deadlines::STRATEGY_FAILED),
-            (Fault::Strategy(1), &of_strategy, deadlines::STRATEGY_FAILED),
-            (Fault::FailingReads(MODE), &lasted, deadlines::READ_BACK_LOST),
-            (Fault::FailingReads(BATTERY_SETPOINT), &lasted, deadlines::READ_BACK_LOST),
-        ];
-        let overdue = causes.into_iter().filter_map(|(fault, age, deadline)| {
+        let of_meter = |fault| since(meter_read, fault);
+        let of_bms = |fault| since(self.bms_read, fault);
+        let late = |fault, age: &dyn Fn(Fault) -> Duration, deadline: Deadline| {
             Some((fault, age(fault).checked_sub(self.time(deadline))?))
-        });
-        overdue.max_by_key(|(_, span)| *span)
+        };
+        let overdue = [
+            late(Fault::Silent(METER), &of_meter, deadlines::METER_LOST),
+            late(Fault::Silent(BMS), &of_bms, deadlines::BMS_LOST),
+            late(Fault::MissingSoc, &of_soc, deadlines::SOC_LOST),
+            late(Fault::FailingReads(SOC), &of_soc, deadlines::SOC_LOST),
+            late(Fault::Strategy(0), &of_strategy, deadlines::STRATEGY_FAILED),
+            late(Fault::Strategy(1), &of_strategy, deadlines::STRATEGY_FAILED),
+            late(Fault::FailingReads(MODE), &lasted, deadlines::READ_BACK_LOST),
+            late(Fault::FailingReads(BATTERY_SETPOINT), &lasted, deadlines::READ_BACK_LOST),
+        ];
+        overdue.into_iter().flatten().max_by_key(|(_, span)| *span)
     }
 
     pub(super) fn check_fail_safe(&mut self, rig: &mut Rig, told: &Told) {
@@ -74,7 +79,8 @@ impl Checkers {
             let limits =
                 [50208, 50209].map(|address| rig.world.get(INVERTER, address).unwrap() as i16);
             self.require(
-                limits == [1000, -1000],
+                limits == [1000, -1000]
+                    || (self.fail_safe.mode_is_stuck && limits == OWNERS_LIMITS),
                 rig,
                 format_args!("the safe mode has no cap: {limits:?}"),
             );

@@ -17,7 +17,8 @@ use crate::sim::Told;
 const SLACK_W: f64 = 35.0;
 /// Under an AC power the battery makes up for the host's estimate of the inverter's losses.
 const AC_SLACK_W: f64 = 150.0;
-const HYSTERESIS_PCT: f64 = 2.1;
+/// And a BMS that tells its charge in whole percent.
+const HYSTERESIS_PCT: f64 = 2.0 + 0.5;
 const MEMORY: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
@@ -128,7 +129,11 @@ impl Checkers {
             Limit::Restriction => {
                 was_on(&[Fault::Override]) || self.scenario.max_export_w.is_some()
             }
-            Limit::Export => was_on(&[Fault::Silent(ROOF)]),
+            Limit::Export => {
+                let is_topping_up = rig.world.house.battery.soc_pct > 99.5
+                    && self.limits.commands.front().is_some_and(|(_, told_w)| *told_w < 0.0);
+                is_topping_up || was_on(&[Fault::Silent(ROOF)])
+            }
             _ => false,
         };
         is_blind || needs_a_mode || is_overruled
@@ -187,7 +192,7 @@ impl Checkers {
     /// The ramp ranks above the grid's limits and the strategies.
     fn is_ramping_towards(&self, limit: Limit, command_w: f64, rig: &Rig) -> bool {
         let Some(ramp) = self.scenario.ramp_w_per_s else { return false };
-        let lately = self.time(deadlines::GRID_LIMIT) + self.delay(rig) * 2;
+        let lately = self.time(limit.deadline()) + self.delay(rig) * 2;
         let earlier = self.limits.commands.iter().take_while(|(at, _)| rig.elapsed <= *at + lately);
         let mut moves_w = earlier.map(|(_, earlier_w)| command_w - earlier_w);
         let step_w = 0.5 * ramp * self.scenario.cycle.as_secs_f64();
@@ -209,7 +214,7 @@ impl Checkers {
         let since = self.limits.unenforced_since.unwrap_or(rig.elapsed);
         self.limits.unenforced_since = lacks.then_some(since);
         let is_overdue =
-            lacks && rig.elapsed > since + self.time(deadlines::GRID_LIMIT) + self.delay(rig);
+            lacks && rig.elapsed > since + self.time(deadlines::COMMAND) + self.delay(rig);
         self.require(!is_overdue, rig, format_args!("the AC limits follow the mode: {told:?}"));
     }
 
@@ -270,6 +275,12 @@ impl Limit {
     }
 
     fn deadline(self) -> Deadline {
-        if self.is_the_batterys() { deadlines::BATTERY_BOUND } else { deadlines::GRID_LIMIT }
+        match self {
+            Self::Charge | Self::Discharge | Self::Floor | Self::Ceiling => {
+                deadlines::BATTERY_BOUND
+            }
+            Self::Restriction => deadlines::COMMAND,
+            Self::Import | Self::Export => deadlines::GRID_LIMIT,
+        }
     }
 }

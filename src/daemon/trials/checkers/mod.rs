@@ -101,7 +101,14 @@ impl Checkers {
         self.check_status(rig, &told);
     }
 
-    fn wrote(&mut self, rig: &mut Rig, address: u16, words: &[u16], is_taken: bool) {
+    fn wrote(
+        &mut self,
+        rig: &mut Rig,
+        address: u16,
+        words: &[u16],
+        is_taken: bool,
+        is_answered: bool,
+    ) {
         let is_ours = rig.world.device(INVERTER).unwrap().serial != "ANOTHER";
         self.require(is_ours, rig, format_args!("another device is never written to"));
         match address {
@@ -111,7 +118,7 @@ impl Checkers {
         }
         self.require_saved_settings(rig, "inverter");
         if is_taken && address == MODE {
-            self.mode_written(rig);
+            self.mode_written(rig, words[0], is_answered);
             self.limits.mode_written();
         }
         if is_taken {
@@ -165,7 +172,7 @@ impl Witness for Checkers {
             (Request::WriteMany { address, words }, _) => (*address, &words[..]),
         };
         match exchange.unit {
-            INVERTER => self.wrote(rig, address, words, is_taken),
+            INVERTER => self.wrote(rig, address, words, is_taken, result.is_ok()),
             ROOF if address == 0x0100 => {
                 rig.say(format_args!("limit the roof to {} %", words[0]));
                 self.require_saved_settings(rig, "roof");

@@ -61,7 +61,7 @@ impl Checkers {
         {
             self.owner.retrying_starts.push_back(rig.elapsed);
         }
-        self.feeds.knows_cap = false;
+        (self.feeds.knows_cap, self.status) = (false, Default::default());
         rig.start(mode);
     }
 
@@ -128,11 +128,14 @@ impl Checkers {
         );
     }
 
-    pub(super) fn mode_written(&mut self, rig: &mut Rig) {
+    pub(super) fn mode_written(&mut self, rig: &mut Rig, written: u16, is_answered: bool) {
         let is_ignored = rig.world.device(INVERTER).unwrap().ignored_addresses.contains(&MODE);
         let mode = rig.world.get(INVERTER, MODE).unwrap();
         self.fail_safe.mode_is_stuck = is_ignored
             && (mode == SAFE_MODE || FORCED_MODES.contains(&mode) || !self.delay(rig).is_zero());
+        if !is_answered && !FORCED_MODES.contains(&written) {
+            return;
+        }
         let owner = &mut self.owner;
         // A write is counted a moment before it is sent.
         owner.flash_writes.retain(|at| rig.elapsed < *at + DAY - Duration::from_secs(60));

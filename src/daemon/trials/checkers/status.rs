@@ -63,7 +63,9 @@ impl Checkers {
         let is_raised = problems.iter().any(|own| own.is_about(problem::LEFT_FORCED, "inverter"));
         let is_forced = FORCED_MODES.contains(&told.mode);
 
-        let is_unsteered = self.overdue_cause(rig).is_some()
+        // After an outage, a fault that began during it has yet to be noticed.
+        let is_just_back = self.was_on(&OUTAGES, deadlines::CONTROL_BACK, rig);
+        let is_unsteered = (self.overdue_cause(rig).is_some() && !is_just_back)
             || OUTAGES[1..4]
                 .iter()
                 .any(|own| self.spells.lasted(*own, now) > self.time(deadlines::METER_LOST));
@@ -84,7 +86,7 @@ impl Checkers {
         );
 
         let hides_the_mode = |fault| fault == Fault::FailingReads(MODE) || OUTAGES.contains(&fault);
-        if self.spells.any_within(Duration::from_secs(1), now, hides_the_mode) {
+        if self.spells.any_within(Duration::from_secs(2), now, hides_the_mode) {
             self.status.mode = None;
         }
         if let Some((mode, since)) = self.status.mode

@@ -1,5 +1,7 @@
 //! The control cycle: gather the inputs, decide, feed the watchdog, and steer each device.
 
+mod feeding;
+
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -13,7 +15,7 @@ use super::cycle_inputs::{self, CycleInputs, Named, Stale};
 use super::decider::{Decider, Decision, Failed, Situation};
 use super::driver::{DriverError, LinkEvent};
 use super::feed;
-use super::feeder::{Feed, Feeder};
+use super::feeder::Feeder;
 use super::ledger::Loaded;
 use super::manual::Manual;
 use super::report::Report;
@@ -26,7 +28,7 @@ use crate::common::point::{Event, Level};
 use crate::config::control::ControlConfig;
 use crate::config::{Config, DeviceId};
 use crate::plugin::{Deadline, Need, Outlook};
-use crate::profile::{FeedKind, SignalId};
+use crate::profile::SignalId;
 use crate::site::{Cadence, Values};
 
 /// The strategies' share of a cycle, all together.
@@ -74,6 +76,8 @@ pub struct Controller {
     last_frozen: Instant,
     /// When the strategies were last asked.
     last_asked: Instant,
+    /// When the oldest meter reading that they then saw was made. `None` if one was missing.
+    last_metered: Option<Instant>,
     loss_w: f64,
 }
 
@@ -131,6 +135,7 @@ impl Controller {
             last_gather: settings.cycle.0 / 2,
             last_frozen: now.mono,
             last_asked: now.mono,
+            last_metered: None,
             loss_w: 0.0,
             settings,
         })
@@ -225,7 +230,7 @@ impl Controller {
             out.jobs.push(Job { requester, device, work, expires: self.next_start });
         }
         if device == self.steering.inverter().id && !self.feeder.is_complete() {
-            self.feed(now, out);
+            out.jobs.extend(self.feed_jobs(now));
         }
     }
 
@@ -239,10 +244,7 @@ impl Controller {
                     self.conclude(now, out);
                 }
             }
-            (Requester::Feed(index), _) => {
-                let profile = &self.steering.inverter().config.profile;
-                self.feeder.finished(index, done, profile, now.mono);
-            }
+            (Requester::Feed(index), _) => self.fed(index, done, now.mono, out),
             (Requester::Driver, _) => {
                 if let Some(device) = self.steering.device(done.device) {
                     device.finished(done, now.mono);
@@ -274,7 +276,7 @@ impl Controller {
             self.steer(decision.as_ref().map(|decision| (decision, &inputs)), now.mono);
             self.report = Report { at: Some(now), decision, is_stored: false };
         }
-        self.feed(now.mono, out);
+        out.jobs.extend(self.feed_jobs(now.mono));
         self.phase = Phase::Steering { watch_at: self.next_watch(now.mono) };
     }
 
@@ -289,7 +291,7 @@ impl Controller {
             && inputs.stale.is_none()
             && now < self.last_asked + self.settings.stale_after();
         if !inputs.plant.out_of_step {
-            self.last_asked = now;
+            (self.last_asked, self.last_metered) = (now, feed::metered_at(&values, now));
         }
         inputs
     }
@@ -420,37 +422,6 @@ impl Controller {
             self.report.decision = None;
         }
         self.phase = Phase::Steering { watch_at: self.next_watch(now) };
-    }
-
-    fn feed(&mut self, now: Instant, out: &mut Actions) {
-        if self.mode == RunMode::DryRun || self.inputs.is_empty() {
-            return;
-        }
-        let (values, inverter) = (lock(&self.values), self.steering.inverter());
-        let mut feeds = Vec::new();
-        if self.settings.feed_meter {
-            // A virtual meter steers the inverter, so it ends with control. On a site without a
-            // meter it is the only one, and lasts while its readings do.
-            let is_steering = self.supervisor.is_active() && self.has_a_say();
-            let is_only_one = !values.wiring.has_meter()
-                && cycle_inputs::stale(&values, inverter.id, now).is_none();
-            let is_virtual = self.mode == RunMode::Control && (is_steering || is_only_one);
-            let virtual_w = self.decider.virtual_meter_w().filter(|_| is_virtual);
-            let meter = |phases_w| feed::meter(phases_w, self.settings.feed_meter_invert);
-            let (fresh, stale) =
-                (meter(virtual_w.or_else(|| feed::measured_phases_w(&values, now))), meter(None));
-            feeds.push(Feed { kind: FeedKind::Meter, values: fresh, stale });
-        }
-        if self.settings.feed_bms {
-            let bms = |reported| feed::bms(reported, self.decider.current_caps_a());
-            feeds.push(Feed {
-                kind: FeedKind::Bms,
-                values: bms(values.bms(now)),
-                stale: bms(None),
-            });
-        }
-        let own = &values.devices[inverter.id];
-        out.jobs.extend(self.feeder.jobs(inverter, &feeds, own, self.settings.cycle.0, now));
     }
 
     fn drive(&mut self, now: Stamp, out: &mut Actions) {
