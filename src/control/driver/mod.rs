@@ -387,7 +387,7 @@ impl Driver {
         if let Some(LinkAction::SetUpAgain { was_away }) = action {
             self.read_back.reconnected(was_away);
             for register in self.registers.values_mut() {
-                register.reconnected(now);
+                register.reconnected(was_away, now);
             }
             self.invalidate_setpoints(now);
         }

@@ -163,9 +163,12 @@ impl Register {
         }
     }
 
-    /// The device is back, and how it answered before no longer counts.
-    pub fn reconnected(&mut self, now: Moment) {
-        self.unreadable_at = None;
+    /// The device is back, and how it answered before no longer counts. But a connection that only
+    /// dropped has not mended reads that had long been failing.
+    pub fn reconnected(&mut self, was_away: bool, now: Moment) {
+        if was_away || !self.is_unreadable(now) {
+            self.unreadable_at = None;
+        }
         self.step(WriteEvent::Pardoned, now);
     }
 }

@@ -58,7 +58,7 @@ fn pymodbus_understands_the_commands_and_the_way_back() {
             == [600.0, 500.0, 400.0, 1500.0, 62.5]
     });
     assert!(daemon.stop(Signal::TERM).success());
-    assert_eq!(writes()[5], json!([50000, [0x0102]]));
+    assert_eq!(json!(writes()[5..7]), json!([[50208, [0, 0]], [50000, [0x0102]]]));
     let read = folder.run(&["read", "inverter", "battery_setpoint_w", "--json"]).json();
     assert_eq!(read["signals"][0]["value"], 70.0);
 }

@@ -21,7 +21,7 @@ fn it_starts_without_its_adapter_or_database_and_survives_replugging() {
     rig.reaches("battery_w", -2000.0);
 
     rig.shows("/devices/0/online", true);
-    let serial = rig.status()["devices"][0]["serial"].clone();
+    let serial = rig.status()["devices"][0]["serial_number"].clone();
     rig.simulator = plugged_in();
     rig.simulator.send(&format!("serial {}", serial.as_str().unwrap()));
     rig.shows("/devices/0/online", false);
