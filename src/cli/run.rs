@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use super::logging::print;
 use crate::config::{Config, Salvage};
 use crate::control::ledger;
-use crate::daemon::{self, Options, Started};
+use crate::daemon::{self, Options, Released, Started};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -43,23 +43,27 @@ pub fn until_stopped(daemon: Started) -> anyhow::Result<()> {
 }
 
 pub fn release(config: &Path) -> anyhow::Result<()> {
-    let was_owed = release_by(config)?;
-    Ok(print(if was_owed { "The owner's settings are back." } else { "Nothing to release." })?)
+    Ok(print(match release_by(config)? {
+        Released::Nothing => "Nothing to release.".to_owned(),
+        Released::All => "The owner's settings are back.".to_owned(),
+        Released::AllBut(asleep) => format!(
+            "No answer from {}, which may be asleep. Its settings stay saved for the next start or `wattloop release`. Any other device has its owner's settings back.",
+            asleep.join(", ")
+        ),
+    })?)
 }
 
-/// The site file need only name the data folder. Where it does not even do that, the ledger is
-/// looked for in the service's folder, and in the usual one beside the file.
-fn release_by(config: &Path) -> anyhow::Result<bool> {
+/// The site file need only name the data folder. Where that has no ledger, it is looked for in the
+/// service's folder, and in the usual one beside the file.
+fn release_by(config: &Path) -> anyhow::Result<Released> {
     let site_file = Salvage::of(config).ok();
-    let data_dir = match Config::load(config) {
-        Ok(site) => site.data_dir,
-        Err(mistake) => {
-            let named = site_file.as_ref().map(Salvage::data_dir);
-            let of_service = std::env::var_os("STATE_DIRECTORY").map(PathBuf::from);
-            let mut folders =
-                named.into_iter().chain(of_service).chain([config.with_file_name("data")]);
-            folders.find(|folder| folder.join(ledger::FILE_NAME).exists()).ok_or(mistake)?
-        }
+    let loaded = Config::load(config).map(|site| site.data_dir);
+    let named = loaded.clone().ok().or(site_file.as_ref().map(Salvage::data_dir));
+    let of_service = std::env::var_os("STATE_DIRECTORY").map(PathBuf::from);
+    let mut folders = named.into_iter().chain(of_service).chain([config.with_file_name("data")]);
+    let data_dir = match folders.find(|folder| folder.join(ledger::FILE_NAME).exists()) {
+        Some(folder) => folder,
+        None => loaded?,
     };
     daemon::release(&data_dir, site_file.as_ref())
 }

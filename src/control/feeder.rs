@@ -13,6 +13,8 @@ use crate::site::DeviceValues;
 /// Refusals in a row that count as a fault.
 const REFUSALS: u32 = 2;
 const BUSY_PATIENCE: Duration = Duration::from_secs(5);
+/// Where a feed breaks the connection, the fail-safe gets this long on each new one first.
+const HEAD_START: Duration = Duration::from_secs(3);
 
 /// A feed's values, and those that say it is stale.
 pub struct Feed {
@@ -47,7 +49,9 @@ impl Feeder {
         now: Instant,
     ) -> Vec<Job> {
         let session = inverter.driver.link().session();
-        if session.is_none() || inverter.driver.has_rival() {
+        let must_wait = self.breaks_connection()
+            && inverter.identified_at.is_some_and(|at| now < at + HEAD_START);
+        if session.is_none() || inverter.driver.has_rival() || must_wait {
             self.untaken = feeds.len();
             return Vec::new();
         }
@@ -86,12 +90,18 @@ impl Feeder {
                     self.gaps.fed(now);
                 }
             }
-            Some(Failure::Line(fault @ Fault::Exception(code))) => {
+            Some(Failure::Line(fault @ (Fault::Exception(_) | Fault::Disconnected(_)))) => {
                 let first =
                     Rejection { since: now, refusals: 0, has_lasted: false, fault: fault.clone() };
                 let rejection = self.rejected.entry(index).or_insert(first);
                 rejection.fault = fault.clone();
-                if !profile.is_busy(*code) && !profile.is_slow_yes(*code) {
+                let is_refusal = match fault {
+                    Fault::Exception(code) => {
+                        !profile.is_busy(*code) && !profile.is_slow_yes(*code)
+                    }
+                    _ => true,
+                };
+                if is_refusal {
                     rejection.refusals = REFUSALS.min(rejection.refusals + 1);
                 }
                 rejection.has_lasted =
@@ -101,10 +111,21 @@ impl Feeder {
         }
     }
 
-    /// Set while the inverter keeps refusing a feed, or stays too busy for it.
+    pub fn breaks_connection(&self) -> bool {
+        let breaks =
+            |own: &Rejection| own.has_lasted && matches!(own.fault, Fault::Disconnected(_));
+        self.rejected.values().any(breaks)
+    }
+
+    /// Set while the inverter keeps refusing a feed, stays too busy for it, or hangs up on it.
     pub fn failure(&self) -> Option<String> {
         let rejection = self.rejected.values().find(|rejection| rejection.has_lasted)?;
-        Some(format!("the inverter's feed was {}", rejection.fault))
+        Some(match &rejection.fault {
+            Fault::Disconnected(_) => {
+                "the inverter's feed keeps breaking the connection".to_owned()
+            }
+            fault => format!("the inverter's feed was {fault}"),
+        })
     }
 }
 

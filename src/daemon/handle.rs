@@ -100,7 +100,9 @@ impl Handle {
             return Ok(());
         }
         let key = printable(key.unwrap_or_default(), 40);
-        Err(format!("`{key}` is not a past loss; any other problem ends when its cause does"))
+        Err(format!(
+            "`{key}` is not the key of a past loss; any other problem ends when its cause does"
+        ))
     }
 
     pub async fn job(

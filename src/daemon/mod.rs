@@ -41,7 +41,7 @@ use self::engine::Engine;
 pub use self::engine::schedulers;
 pub use self::handle::Handle;
 use self::publisher::Publisher;
-pub use self::release::release;
+pub use self::release::{Released, release};
 use self::reload::Reloader;
 pub use self::services::runtime;
 use self::services::{Services, Signals};

@@ -47,8 +47,14 @@ pub fn owed(ledger: &Ledger) -> impl Iterator<Item = (&String, &Record)> {
     ledger.iter().filter(|(_, record)| record.owner.is_some())
 }
 
-/// Returns whether there was anything to give back.
-pub fn release(data_dir: &Path, site_file: Option<&Salvage>) -> anyhow::Result<bool> {
+pub enum Released {
+    Nothing,
+    All,
+    /// These devices sleep at night and do not answer, so their settings stay saved.
+    AllBut(Vec<String>),
+}
+
+pub fn release(data_dir: &Path, site_file: Option<&Salvage>) -> anyhow::Result<Released> {
     release_claimed(data_dir, site_file, &mut Claim::folder(data_dir)?)
 }
 
@@ -57,7 +63,7 @@ pub(super) fn release_claimed(
     data_dir: &Path,
     site_file: Option<&Salvage>,
     claim: &mut Claim,
-) -> anyhow::Result<bool> {
+) -> anyhow::Result<Released> {
     let Loaded::Sound(ledger) = open_ledger(data_dir)?.1 else {
         bail!(
             "the saved settings are damaged; set the inverter's mode with `wattloop write`, or in its app"
@@ -65,7 +71,9 @@ pub(super) fn release_claimed(
     };
     let mut debts: Vec<_> =
         owed(&ledger).map(|(key, record)| Debt::new(key, record, data_dir, site_file)).collect();
-    let was_owed = !debts.is_empty();
+    if debts.is_empty() {
+        return Ok(Released::Nothing);
+    }
     while debts.iter().any(|debt| !debt.ways.is_empty()) {
         try_next_ways(&mut debts, data_dir, claim)?;
     }
@@ -75,7 +83,9 @@ pub(super) fn release_claimed(
     if !debts.is_empty() {
         bail!("{}", debts.iter().map(describe).collect::<Vec<_>>().join("\n"));
     }
-    Ok(was_owed)
+    let ledger = open_ledger(data_dir)?.1.records();
+    let asleep: Vec<_> = owed(&ledger).map(|(_, record)| record.device.clone()).collect();
+    Ok(if asleep.is_empty() { Released::All } else { Released::AllBut(asleep) })
 }
 
 /// A device that lacks its owner's settings.

@@ -6,6 +6,7 @@ mod glitches;
 mod main_job;
 mod misbehaving;
 mod modes;
+mod obstructed;
 mod owner;
 mod problems;
 mod release;

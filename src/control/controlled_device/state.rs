@@ -135,13 +135,21 @@ impl ControlledDevice {
         ))
     }
 
+    /// On the way back, with the mode done. A limit or a setpoint may still be stuck.
+    fn is_out_of_forced_mode(&self) -> bool {
+        let driver = &self.driver;
+        let is_going_back = matches!(driver.goal(), Goal::Safe | Goal::Owner);
+        driver.has_owners_mode()
+            || (is_going_back && driver.is_engaged() && !driver.may_be_forced())
+    }
+
     /// All but `left_forced`, and what the inverter's own errors mean for control.
     pub fn other_problem(&self, now: Instant) -> Option<Problem> {
         let (kind, text) = if let Some(reason) = self.yield_reason() {
             (problem::YIELDED, format!("{reason}; `wattloop resume` takes control again"))
         } else if let Some(blockage) = self.blockage() {
             (problem::CONTROL_BLOCKED, blockage)
-        } else if self.duty != Duty::Inverter || self.driver.has_owners_mode() {
+        } else if self.duty != Duty::Inverter || self.is_out_of_forced_mode() {
             (problem::WRITES_FAILING, self.error(now)?)
         } else {
             return None;

@@ -38,6 +38,8 @@ const INPUT_DELAY: f64 = 0.4;
 const FEED_DELAY: f64 = 0.45;
 /// How closely readings are watched that will go stale before the next cycle.
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
+/// How long a start that cannot steer yet leaves an inverter in the forced mode it was found in.
+const FORCED_START_PATIENCE: Duration = Duration::from_secs(8);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RunMode {
@@ -378,7 +380,8 @@ impl Controller {
             self.steering.hold(now);
         } else {
             let has_failed = matches!(self.supervisor.state, State::FailSafe { .. });
-            self.steering.fall_back(has_failed, &values, now);
+            let takes_over = has_failed || now >= self.started + FORCED_START_PATIENCE;
+            self.steering.fall_back(takes_over, &values, now);
         }
     }
 
@@ -400,6 +403,7 @@ impl Controller {
             inverter.identified_at.is_some_and(|at| now < at + self.settings.cycle.0 * 2);
         matches!(self.supervisor.state, State::FailSafe { fault: Fault::Unreachable(_), .. })
             && !inverter.has_written
+            && !self.feeder.breaks_connection()
             && (is_just_back || inverter.absence().is_some())
     }
 

@@ -27,6 +27,7 @@ pub struct FlashBudget {
     prepaid: usize,
     /// The writes beyond the limit since the last that steered.
     reserve_spent: Vec<(Purpose, SignalId)>,
+    last_spent_on: Purpose,
     unix_s: i64,
 }
 
@@ -41,8 +42,14 @@ pub enum Payment {
 
 impl FlashBudget {
     pub fn new(limit: usize, writes: Vec<i64>, unix_s: i64) -> Self {
-        let mut budget =
-            Self { limit, writes, prepaid: 0, reserve_spent: Vec::new(), unix_s: i64::MIN };
+        let mut budget = Self {
+            limit,
+            writes,
+            prepaid: 0,
+            reserve_spent: Vec::new(),
+            last_spent_on: Purpose::Steering,
+            unix_s: i64::MIN,
+        };
         budget.keep_time(unix_s, 0);
         budget
     }
@@ -99,8 +106,17 @@ impl FlashBudget {
     /// These writes, which are paid for, go out now.
     pub fn spend(&mut self, count: usize, purpose: Purpose) {
         self.prepaid -= count;
+        self.last_spent_on = purpose;
         if purpose == Purpose::Steering {
             self.reserve_spent.clear();
+        }
+    }
+
+    /// The last write was not answered, and is not seen to have arrived. Steering pays for it all
+    /// the same, which bounds its tries.
+    pub fn refund_lost(&mut self) {
+        if self.last_spent_on != Purpose::Steering {
+            self.refund(1);
         }
     }
 

@@ -114,7 +114,8 @@ pub struct Driver {
     goal: Goal,
     /// The owner's settings, from before the first write until they have read back.
     owner: Option<Settings>,
-    has_lost_ledger: bool,
+    /// The ledger was damaged, or a rival has been seen to steer.
+    distrusts_forced_mode: bool,
     /// The last mode that someone else has set.
     foreign_mode: Option<Words>,
     neutral: RegisterWrites,
@@ -142,7 +143,7 @@ impl Driver {
             registers: fresh_registers(&profile),
             goal: Goal::Owner,
             owner: None,
-            has_lost_ledger: matches!(inheritance, Inheritance::Lost),
+            distrusts_forced_mode: matches!(inheritance, Inheritance::Lost),
             foreign_mode: None,
             neutral: RegisterWrites::constant_general(&profile),
             read_back: ReadBack::default(),

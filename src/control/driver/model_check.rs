@@ -112,7 +112,7 @@ fn fingerprint(bench: &Bench) -> u64 {
         registers,
         goal,
         owner,
-        has_lost_ledger,
+        distrusts_forced_mode,
         neutral,
         read_back,
         flight,
@@ -120,7 +120,7 @@ fn fingerprint(bench: &Bench) -> u64 {
         idle_until,
     } = &bench.driver;
     (budget, storage, link, ownership, registers, goal).hash(&mut hasher);
-    (owner, has_lost_ledger, neutral, read_back, flight, keep_alive_at, idle_until)
+    (owner, distrusts_forced_mode, neutral, read_back, flight, keep_alive_at, idle_until)
         .hash(&mut hasher);
     (&bench.device, &bench.disk, &bench.saving, bench.disk_fails, &bench.truth).hash(&mut hasher);
     hasher.finish()

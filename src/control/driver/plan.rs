@@ -82,7 +82,13 @@ impl Planner<'_> {
                 let register = &self.registers[signal];
                 command.writes(*signal) && register.is_read_back && !register.wears_flash
             };
-            plan.add_all(self.neutral.set.iter().filter(would_revive));
+            let zeroes: Vec<_> = self.neutral.set.iter().filter(would_revive).cloned().collect();
+            plan.add_all(&zeroes);
+            // Where waiting costs nothing, a setpoint that is stuck never gets its mode.
+            let shown = |signal| self.registers.get(&signal)?.history.shown.as_ref();
+            if !self.all_hold(&zeroes) && !register_writes::is_forced(self.profile, shown) {
+                return plan;
+            }
         }
         let kept_alive = self.profile.commands[&command.kind].keep_alive.as_ref();
         for write in &command.mode {

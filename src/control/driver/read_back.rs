@@ -124,9 +124,8 @@ impl Driver {
                 None if failure == Some(&Failure::Expired) => false,
                 None => self.register_mut(*signal).read_failed(asked_at, now),
             };
-            // Steering pays for a lost write all the same, which bounds its tries.
-            if was_lost && !matches!(self.goal, Goal::Steer(_)) {
-                self.budget.refund(1);
+            if was_lost {
+                self.budget.refund_lost();
             }
         }
         if self.modes().all(|(signal, _)| read.contains_key(&signal)) {
@@ -136,6 +135,7 @@ impl Driver {
                     register_writes::is_our_mode(&self.profile, signal, &read[&signal])
                 });
                 self.step_ownership(OwnershipEvent::SettingsRead { is_steered }, now);
+                self.distrusts_forced_mode |= self.has_rival();
             }
         }
     }
@@ -242,6 +242,7 @@ impl Driver {
             was_wiped && !self.read_back.has_relapsed(now)
         };
         if has_restarted {
+            self.replace_stand_ins(moved);
             self.notices.push(Notice::Restarted(Some(mode)));
             self.invalidate_setpoints(now);
             if !was_away {
@@ -261,6 +262,19 @@ impl Driver {
         self.step_ownership(OwnershipEvent::ForeignMode, now);
     }
 
+    /// A device that was found in a mode of wattloop's has that saved for want of a better one. The
+    /// mode that it returns to, as when the daemon that left it so is released, is its owner's.
+    fn replace_stand_ins(&mut self, modes: Vec<Words>) {
+        let Some(owner) = &mut self.owner else { return };
+        for (signal, words) in modes {
+            let is_ours = |words: &Raw| register_writes::is_our_mode(&self.profile, signal, words);
+            if owner.get(&signal).is_some_and(is_ours) && !is_ours(&words) {
+                owner.insert(signal, words);
+                self.storage.changed();
+            }
+        }
+    }
+
     fn setpoints_lost(&mut self, was_wiped: bool, now: Moment) {
         if self.ownership != Ownership::Ours || !matches!(self.goal, Goal::Steer(_)) {
             return;
@@ -274,7 +288,8 @@ impl Driver {
     }
 
     /// What has just been read. A forced mode found there was probably left by a controller that
-    /// died, so its setpoints are never given back; after a damaged ledger, nor is the mode itself.
+    /// died, so its setpoints are never given back; nor is the mode itself, if it is known
+    /// to be a wattloop's.
     pub(super) fn owners_settings(&mut self) -> Settings {
         let mut settings = Settings::new();
         for (signal, register) in self.registers.iter().filter(|(_, own)| !own.reads_fail()) {
@@ -284,7 +299,7 @@ impl Driver {
                 settings.insert(*signal, words.clone());
             }
         }
-        let distrusts_mode = std::mem::take(&mut self.has_lost_ledger);
+        let distrusts_mode = std::mem::take(&mut self.distrusts_forced_mode);
         if !self.neutral.mode.is_empty()
             && register_writes::is_forced(&self.profile, |signal| settings.get(&signal))
         {
