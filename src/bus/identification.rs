@@ -25,6 +25,11 @@ pub struct Identity {
 }
 
 impl Identity {
+    /// Whether the profile has a name for its model, and so knows its rating.
+    pub fn has_known_model(&self) -> bool {
+        self.model.as_ref().is_some_and(|model| model.parse::<f64>().is_err())
+    }
+
     /// " (model, serial number)", or nothing.
     pub fn in_brackets(&self) -> String {
         let known: Vec<_> = [&self.model, &self.serial].into_iter().flatten().cloned().collect();

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use super::logging::print;
 use crate::bus::{Station, Wire};
 use crate::config::Config;
+use crate::daemon::verify::Report;
 use crate::daemon::{self, strategies};
 use crate::outlook::Outlooks;
 use crate::plugin::Host;
@@ -56,6 +57,13 @@ pub fn run(config: &Path, args: Args) -> anyhow::Result<()> {
         lines.extend(load.describe(&config));
     }
     lines.push(format!("\n{}", control(&config)));
+    if config.wiring.inverter.is_some() {
+        lines.push(match Report::in_force(&config) {
+            Some(report) => format!("Verified on {}.", report.time.date_naive()),
+            None => "Unverified: `wattloop verify` has not passed with these devices and settings."
+                .to_owned(),
+        });
+    }
     if config.wiring.controlled().any(|id| config.devices[id].profile.commands_settings()) {
         lines.push("Warning: each new setpoint wears this inverter's flash, so a strategy that follows the load will use up `flash_writes_per_day`.".to_owned());
     }

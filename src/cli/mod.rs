@@ -11,6 +11,7 @@ mod plugin;
 mod run;
 mod simulate;
 mod status;
+mod verify;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -50,6 +51,8 @@ enum Command {
     Init(init::Args),
     /// Validate the site file, profiles and plugins, and show the read plan
     Check(check::Args),
+    /// Move the battery a little for a minute, and check the inverter and the meter by it
+    Verify(verify::Args),
     /// Log and control
     Run(run::Args),
     /// Show what the running daemon is doing, and why
@@ -99,6 +102,7 @@ fn obey(config: &std::path::Path, command: Command) -> anyhow::Result<()> {
         Command::Demo(args) => demo::run(args),
         Command::Init(args) => init::run(config, args),
         Command::Check(args) => check::run(config, args),
+        Command::Verify(args) => verify::run(config, args),
         Command::Run(args) => run::run(config, args),
         Command::Status(args) => status::status(config, args),
         Command::Override(args) => status::set_override(config, args),

@@ -60,6 +60,13 @@ kinds! {
     DEVICE_OFFLINE = warning("device_offline", None);
     DEVICE_MISMATCH = warning("device_mismatch", None);
     DEVICE_FAULT = warning("device_fault", None);
+    IMPLAUSIBLE = warning("implausible", Some("plant"));
+    COUNTER_STUCK = warning("counter_stuck", Some("plant"));
+    METER_FROZEN = error("meter_frozen", Some("plant"));
+    METER_WRONG = error("meter_wrong", Some("plant"));
+    BATTERY_WRONG = error("battery_wrong", Some("plant"));
+    BATTERY_DEVIATES = warning("battery_deviates", Some("plant"));
+    CHARGE_REQUEST = warning("charge_request", Some("plant"));
     CLOCK = error("clock", Some("clock"));
     JOURNAL_DISK = error("journal_disk", Some("journal"));
     JOURNAL_DATABASE = error("journal_database", Some("journal"));

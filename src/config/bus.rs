@@ -10,7 +10,7 @@ use serde::{Deserialize, Deserializer, de::Error};
 
 use super::Objection;
 use super::units::{Span, Watts, Within};
-use crate::profile::{Profile, Rate};
+use crate::profile::{Installation, Profile, Rate};
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
@@ -157,6 +157,8 @@ pub struct DeviceConfig {
     pub bus: usize,
     pub unit: u8,
     pub profile: Arc<Profile>,
+    /// What was folded into the profile.
+    pub installation: Installation,
     pub poll: Poll,
     pub role: Option<Role>,
     pub serial_number: Option<String>,
@@ -173,6 +175,7 @@ impl DeviceConfig {
     pub fn new(name: &str, bus: usize, profile: Arc<Profile>) -> Self {
         let modbus = &profile.modbus;
         Self {
+            installation: Installation::default(),
             name: name.to_owned(),
             bus,
             unit: modbus.units[0],

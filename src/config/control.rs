@@ -52,6 +52,18 @@ impl BatteryConfig {
 pub struct GridConfig {
     pub max_import_w: Option<Watts>,
     pub max_export_w: Option<Watts>,
+    #[serde(default)]
+    pub metering: Metering,
+}
+
+/// How import and export are billed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Metering {
+    /// By the sum of the phases.
+    #[default]
+    Net,
+    PerPhase,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]

@@ -255,12 +255,13 @@ fn devices(
                 let text = profile::find(&table.profile, folder)
                     .map_err(|cause| wrong("profile", &cause, ""))?;
                 let profile = Arc::new(Profile::load(&table.profile, text, &installation)?);
-                loaded.push((installation, profile.clone()));
+                loaded.push((installation.clone(), profile.clone()));
                 profile
             }
         };
-        let device = device(table, DeviceConfig::new(name, bus, profile))
-            .map_err(locate(source, &["device", name]))?;
+        let device =
+            device(table, DeviceConfig { installation, ..DeviceConfig::new(name, bus, profile) })
+                .map_err(locate(source, &["device", name]))?;
         if let Some(twin) =
             devices.iter().find(|other| (other.bus, other.unit) == (bus, device.unit))
         {

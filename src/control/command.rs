@@ -27,6 +27,8 @@ pub struct Inverter {
     pub is_full: bool,
     /// Its BMS allows no charge, so less AC power can only mean less PV.
     pub bars_charge: bool,
+    /// The most charge that its battery takes, where that is less than it is told.
+    pub least_taken_w: Option<f64>,
 }
 
 /// Whether a device of this profile can serve what a strategy declares.
@@ -43,7 +45,8 @@ pub fn serves(profile: &Profile, need: Need) -> bool {
 
 impl Command {
     pub fn of(decision: &Decision, profile: &Profile, inverter: Inverter) -> Self {
-        let Inverter { rated_w, own_pv_w, pv_max_w, is_full, bars_charge } = inverter;
+        let Inverter { rated_w, own_pv_w, pv_max_w, is_full, bars_charge, least_taken_w } =
+            inverter;
         let rated = Range { min: -rated_w, max: rated_w };
         let cut_w =
             pv_max_w.filter(|_| bars_charge).map_or(0.0, |cap_w| (own_pv_w - cap_w).max(0.0));
@@ -51,7 +54,7 @@ impl Command {
             Target::Battery { power_w, battery_first } if profile.can(CommandKind::Battery) => {
                 let for_pv_w = pv_max_w
                     .filter(|cap_w| *cap_w < own_pv_w + FAR_CAP_W)
-                    .map(|cap_w| cap_w + power_w);
+                    .map(|cap_w| cap_w + power_w.max(least_taken_w.unwrap_or(power_w)));
                 let ac_max_w =
                     rated.clamp(decision.ac_w.max.min(for_pv_w.unwrap_or(rated_w)).max(power_w));
                 // A bound that the battery had to serve could take it past its own limits.

@@ -4,7 +4,8 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use super::bounds::Currents;
-use super::decider::{Curtailable, Plant};
+use super::decider::Plant;
+use super::response::Guidance;
 use crate::common::lock;
 use crate::config::DeviceId;
 use crate::plugin::Lookup;
@@ -15,6 +16,7 @@ pub struct CycleInputs {
     pub site: Snapshot,
     pub plant: Plant,
     pub stale: Option<Stale>,
+    pub is_grid_down: bool,
 }
 
 impl CycleInputs {
@@ -50,14 +52,37 @@ impl CycleInputs {
         let plant = Plant {
             own_pv_w: pv_w - loss_w.max(0.0).round(),
             known_pv_w: values.pv_parts(now).flatten().map(|part| part.value).sum(),
-            curtailable: Curtailable::default(),
             rated_w,
             currents,
             out_of_step: [site.grid_w, site.battery_w].iter().flatten().any(is_old),
-            manual: None,
+            asks_for_charge: asks_for_charge(values, inverter, now),
+            ..Plant::default()
         };
-        Self { site, plant, stale: stale(values, inverter, now) }
+        let is_grid_down = own(Quantity::GridDown).is_some_and(|flag| flag != 0.0);
+        Self { site, plant, stale: stale(values, inverter, now), is_grid_down }
     }
+
+    pub fn follow(&mut self, guidance: Guidance) {
+        (self.plant.probe_w, self.plant.least_taken_w) = (guidance.probe_w, guidance.least_taken_w);
+        let site = &mut self.site;
+        let Some((grid_w, metered)) = guidance.grid_w.zip(site.grid_w) else { return };
+        let change_w = grid_w - metered.value;
+        for total in [&mut site.grid_w, &mut site.load_w].into_iter().flatten() {
+            total.value += change_w;
+        }
+        for phase in site.grid_phases_w.iter_mut().flatten() {
+            phase.value += change_w / 3.0;
+        }
+    }
+}
+
+/// Whether the BMS asks for a forced charge, itself or through the inverter.
+pub fn asks_for_charge(values: &Values, inverter: DeviceId, now: Instant) -> bool {
+    if values.has_bms() {
+        return values.bms(now).is_some_and(|bms| bms.force_charge);
+    }
+    let flag = values.devices[inverter].quantity(Quantity::ForceCharge, now);
+    flag.is_some_and(|flag| flag.value != 0.0)
 }
 
 /// What is missing at this time, of all that this site is wired to measure. For a time to come, it

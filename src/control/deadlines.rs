@@ -32,9 +32,13 @@ deadlines! {
     SOC_LOST = within("Fail-safe, after the last reading of the inverter's SOC", 3.5, 3.0).at_least(12.5);
     STRATEGY_FAILED = within("Fail-safe, after a strategy starts to fail", 1.5, 1.0);
     READ_BACK_LOST = within("Fail-safe, after the settings stop reading back", 1.5, 12.0);
-    BATTERY_BOUND = within("Keeping to a new BMS limit, or to the SOC floor or ceiling", 2.0, 1.0).at_least(5.0);
+    GRID_DOWN = within("Fail-safe, after the inverter says that the grid is down", 2.0, 4.0);
+    METER_FROZEN = within("Fail-safe, after a frozen meter has missed a move", 3.0, 18.0);
+    BATTERY_BOUND = within("Keeping to a new BMS limit or request, or to the SOC floor or ceiling", 2.0, 1.0).at_least(5.0);
     COMMAND = within("Keeping to a strategy's range", 3.0, 1.0);
     GRID_LIMIT = within("Keeping to a grid limit, after the load or the sun has changed", 3.0, 10.0);
+    CHARGE_REFUSED = within("The same, with a battery that refuses charge", 4.0, 30.0);
+    LAG_LEARNED = within("The same, with a meter that is slow, or has been slow or wrong and is not timed again yet", 6.0, 90.0);
     FEED_BACK = within("The first feed, after a start or once the inverter answers again", 2.0, 7.0);
     CONTROL_BACK = within("Steered or safe, from that same moment", 3.0, 11.0);
     WRITES_TAKEN = within("Safe, once an inverter that refused or lost writes takes them", 0.0, 11.0);

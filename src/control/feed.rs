@@ -32,7 +32,7 @@ pub fn measured_phases_w(values: &Values, now: Instant) -> Option<[f64; 3]> {
 
 /// When the oldest of the readings behind [`measured_phases_w`] was made.
 pub fn metered_at(values: &Values, now: Instant) -> Option<Instant> {
-    values.grid(Quantity::GridW, now)?;
+    measured_phases_w(values, now)?;
     let quantities = Quantity::PHASES.into_iter().chain([Quantity::GridW]);
     let ages = quantities.filter_map(|quantity| Some(values.grid(quantity, now)?.age));
     now.checked_sub(ages.max()?)

@@ -27,6 +27,8 @@ pub struct Feed {
 #[derive(Default)]
 pub struct Feeder {
     pub gaps: Gaps,
+    /// `verify` is timing the inverter's watchdog.
+    pub is_paused: bool,
     untaken: usize,
     /// The requests of a cycle that the inverter keeps turning down, by their place in it.
     rejected: BTreeMap<u8, Rejection>,
@@ -51,7 +53,7 @@ impl Feeder {
         let session = inverter.driver.link().session();
         let must_wait = self.breaks_connection()
             && inverter.identified_at.is_some_and(|at| now < at + HEAD_START);
-        if session.is_none() || inverter.driver.has_rival() || must_wait {
+        if session.is_none() || inverter.driver.has_rival() || must_wait || self.is_paused {
             self.untaken = feeds.len();
             return Vec::new();
         }

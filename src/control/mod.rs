@@ -23,6 +23,7 @@ pub mod records;
 mod register_writes;
 mod report;
 mod requests;
+mod response;
 mod stack;
 mod steering;
 mod supervisor;

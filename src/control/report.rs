@@ -194,6 +194,8 @@ impl Controller {
             max_feed_gap_s: feed_gap.map(|gap| gap.max(self.feeder.gaps.longest).as_secs_f64()),
             flash_writes: self.flash_writes() as u32,
             flash_budget: inverter.driver.budget.limit as u32,
+            meter_lag_s: self.monitor.as_ref().and_then(|own| Some(own.meter_lag()?.as_secs_f64())),
+            verified: self.is_verified,
         }
     }
 
@@ -228,8 +230,14 @@ impl Controller {
             }
         }
         let inverter = &values.devices[self.steering.inverter().id];
+        problems.extend(self.plant_problems(&values, now));
         problems.extend(self.advisor.problems(&self.settings, inverter, now));
         problems
+    }
+
+    /// The last cycle's, unless control is not steering.
+    pub fn decision(&self) -> Option<&Decision> {
+        self.report.decision.as_ref()
     }
 
     pub fn flash_writes(&self) -> usize {

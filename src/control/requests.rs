@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use super::command::serves;
 use super::controller::Controller;
 use super::manual::{Manual, OverrideError};
+use super::response::Monitor;
 use super::stack::Slot;
 use crate::common::point::{Event, Level};
 use crate::config::Config;
@@ -47,6 +48,7 @@ impl Controller {
     pub fn resume(&mut self, now: Instant) -> Option<Event> {
         self.supervisor.forgive();
         self.decider.slots.iter_mut().for_each(Slot::forgive);
+        self.monitor.iter_mut().for_each(Monitor::forgive);
         let mut had_yielded = false;
         for device in &mut self.steering.devices {
             had_yielded |= device.driver.yielded_to().is_some();

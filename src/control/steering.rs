@@ -6,7 +6,7 @@ use super::actions::Actions;
 use super::command::{Command, Inverter};
 use super::controlled_device::{ControlledDevice, Duty, NewLock};
 use super::cycle_inputs::CycleInputs;
-use super::decider::{Curtailable, Decision};
+use super::decider::{Curtailable, Decision, Plant};
 use super::driver::{Goal, Objection};
 use super::ledger::{Ledger, Loaded, Record};
 use super::records;
@@ -195,11 +195,12 @@ impl Steering {
                 let bars_charge = inputs.plant.currents.is_some_and(|own| own.charge_a <= 0.0);
                 let is_full =
                     bars_charge || inputs.site.soc_pct.is_some_and(|soc| soc.value >= FULL_PCT);
-                let own_pv_w = inputs.plant.own_pv_w;
+                let Plant { own_pv_w, least_taken_w, .. } = inputs.plant;
+                let pv_max_w = cap_w;
                 Command::of(
                     decision,
                     profile,
-                    Inverter { rated_w, own_pv_w, pv_max_w: cap_w, is_full, bars_charge },
+                    Inverter { rated_w, own_pv_w, pv_max_w, is_full, bars_charge, least_taken_w },
                 )
             };
             let own_pv_w =

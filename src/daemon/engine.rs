@@ -152,6 +152,7 @@ impl Engine {
     pub fn problems(&mut self, now: Instant) -> Vec<Problem> {
         let mut problems =
             self.controller.as_mut().map(|own| own.problems(now)).unwrap_or_default();
+        problems.extend(self.site.problems());
         let values = lock(&self.site.values);
         let is_attended = |key: &str| self.controller.as_ref().is_some_and(|own| own.attends(key));
         problems.extend(self.left_behind.problems(&values, is_attended, now));

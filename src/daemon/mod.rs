@@ -24,6 +24,7 @@ pub mod strategies;
 mod tests;
 #[cfg(test)]
 mod trials;
+pub mod verify;
 
 use std::net::SocketAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -45,6 +46,7 @@ pub use self::release::{Released, release};
 use self::reload::Reloader;
 pub use self::services::runtime;
 use self::services::{Services, Signals};
+use self::verify::Report;
 use crate::common::clock::Stamp;
 use crate::common::point::{Event, Level, Series};
 use crate::common::problem::{self, Problem};
@@ -123,7 +125,11 @@ pub fn start(config: Config, options: Options) -> anyhow::Result<Started> {
     let web = web::start(&config, handle.clone(), handle.journal.recorder())?;
     let services = Services::start(&handle, signals, Reloader::new(handle.clone(), host.clone()))?;
     let mode = if options.dry_run { RunMode::DryRun } else { RunMode::Control };
-    let engine = Engine::new(&config, site, ledger, mode, claim::serial_lock, Stamp::now());
+    let mut engine = Engine::new(&config, site, ledger, mode, claim::serial_lock, Stamp::now());
+    if let Some((controller, report)) = engine.controller.as_mut().zip(Report::in_force(&config)) {
+        let [meter_lag, battery_lag] = report.lags();
+        controller.start_verified(meter_lag, battery_lag);
+    }
     Ok(Started { handle, engine, messages, disk, host, web, mqtt, services, claim })
 }
 

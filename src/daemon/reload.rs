@@ -283,6 +283,10 @@ impl Reloader {
 fn differences(old: &Config, new: &Config) -> Vec<String> {
     let flat = |config: &Config| {
         let mut table: toml::Table = config.source.parse().unwrap_or_default();
+        let grid = table.entry("grid").or_insert_with(|| toml::Table::new().into());
+        if let Some(metering) = grid.as_table_mut().and_then(|grid| grid.remove("metering")) {
+            table.insert("grid.metering".to_owned(), metering);
+        }
         if let Some(toml::Value::Table(control)) = table.remove("control") {
             table.extend(
                 control

@@ -7,8 +7,10 @@ use std::time::Duration;
 
 use sd_notify::NotifyState;
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::oneshot;
 
+use super::core::Message;
 use super::handle::Handle;
 use super::reload::Reloader;
 use super::{share, socket};
@@ -42,6 +44,23 @@ impl Signals {
         drop(signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
         drop(entered);
         Ok(Self { runtime, interrupt, terminate, hangup })
+    }
+
+    /// For a command at a terminal: whatever would end or suspend it stops the core in good order.
+    pub fn stop_at_any(self, core: UnboundedSender<Message>) -> std::io::Result<()> {
+        let Self { runtime, interrupt, terminate, hangup } = self;
+        let entered = runtime.enter();
+        let suspend = signal(SignalKind::from_raw(rustix::process::Signal::TSTP.as_raw()))?;
+        for mut caught in [interrupt, terminate, hangup, suspend, signal(SignalKind::quit())?] {
+            let core = core.clone();
+            runtime.spawn(async move {
+                caught.recv().await;
+                core.send(Message::Stop).ok();
+            });
+        }
+        drop(entered);
+        let wait = move || runtime.block_on(core.closed());
+        thread::Builder::new().name("signals".into()).spawn(wait).map(drop)
     }
 }
 

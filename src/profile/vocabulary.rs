@@ -26,6 +26,7 @@ pub enum Quantity {
     DischargeKwh,
     RatedW,
     MeterFault,
+    GridDown,
     BatteryV,
     ChargeLimitA,
     DischargeLimitA,
@@ -57,6 +58,11 @@ impl Quantity {
     ];
     pub const OPTIONAL_OF_A_BMS: [Self; 4] =
         [Self::ForceCharge, Self::ErrorBits, Self::ProtectionBits, Self::WarningBits];
+
+    /// Whether it is the grid's power, or a phase's.
+    pub fn is_metered(self) -> bool {
+        self == Self::GridW || Self::PHASES.contains(&self)
+    }
 
     pub fn key(self) -> String {
         toml::Value::try_from(self).ok().and_then(|key| key.try_into().ok()).unwrap_or_default()

@@ -18,6 +18,8 @@ pub struct Battery {
     /// What the BMS allows. Keeping to it is up to the inverter.
     pub charge_limit_a: f64,
     pub discharge_limit_a: f64,
+    /// The BMS asks for a forced charge, however full it is.
+    pub asks_for_charge: bool,
 }
 
 impl Default for Battery {
@@ -32,6 +34,7 @@ impl Default for Battery {
             nominal_v: 409.6,
             charge_limit_a: 25.0,
             discharge_limit_a: 25.0,
+            asks_for_charge: false,
         }
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::house::House;
 use super::models::{Model, View};
 use super::registers::Register;
+use super::sensor::Sensor;
 use crate::common::clock::micros;
 use crate::profile::Table;
 
@@ -46,6 +47,9 @@ pub struct Device {
     delayed_writes: VecDeque<(i64, u16, Vec<u16>)>,
     /// Registers that read as these words, whatever the truth.
     pub pinned: BTreeMap<u16, u16>,
+    /// The same, for the next read of each.
+    pub glitches: BTreeMap<u16, u16>,
+    pub sensor: Sensor,
     /// Write requests that reached the device, taken or not.
     pub writes: u64,
     /// How often each register that wears flash was written.
@@ -69,6 +73,8 @@ impl Device {
             write_delay: Duration::ZERO,
             delayed_writes: VecDeque::new(),
             pinned: BTreeMap::new(),
+            glitches: BTreeMap::new(),
+            sensor: Sensor::default(),
             writes: 0,
             persistent_writes: BTreeMap::new(),
             model,
@@ -89,6 +95,8 @@ impl Device {
         self.ignored_addresses.clear();
         self.refused_addresses.clear();
         self.pinned.clear();
+        self.glitches.clear();
+        self.sensor = Sensor::default();
     }
 
     /// Whether the device is listening, and knows the function.
@@ -137,13 +145,17 @@ impl Device {
         if dialect.even_addresses && (first | count) & 1 == 1 {
             return Err(ILLEGAL_ADDRESS);
         }
-        let mut documented = 0;
+        let (seen, mut documented) = (self.sensor.seen(house), 0);
+        let house = seen.as_ref().unwrap_or(house);
         words.clear();
         words.extend((first..=last).map(|address| {
             let word = self.word(house, table, address);
             documented += u16::from(word.is_some());
             word.unwrap_or(0)
         }));
+        for (address, word) in self.glitches.extract_if(first..=last, |_, _| true) {
+            words[usize::from(address - first)] = word;
+        }
         let needed = if self.refuses_gaps || dialect.refuses_gaps { count } else { 1 };
         if documented < needed { Err(ILLEGAL_ADDRESS) } else { Ok(()) }
     }

@@ -26,6 +26,7 @@ pub struct House {
     pub fixed_load_w: Option<[f64; 3]>,
     pub fixed_pv_w: Option<f64>,
     pub fixed_second_pv_w: Option<f64>,
+    pub is_grid_down: bool,
     pub battery: Battery,
     pub flows: Flows,
     pub lifetime: Energy,
@@ -56,6 +57,8 @@ pub struct Energy {
     /// Through the hybrid inverter's AC port.
     pub ac_in_kwh: f64,
     pub ac_out_kwh: f64,
+    /// What has come in on some phases while it left on the others.
+    pub between_phases_kwh: f64,
 }
 
 /// What the load and the sun offer during one step.
@@ -109,6 +112,8 @@ impl Energy {
         self.discharge_kwh += kwh(flows.battery_w);
         self.ac_in_kwh += kwh(-flows.inverter_w());
         self.ac_out_kwh += kwh(flows.inverter_w());
+        self.between_phases_kwh +=
+            flows.grid_phases_w.into_iter().map(kwh).sum::<f64>() - kwh(flows.grid_w());
     }
 }
 
@@ -128,6 +133,7 @@ impl House {
             fixed_load_w: None,
             fixed_pv_w: None,
             fixed_second_pv_w: None,
+            is_grid_down: false,
             battery: Battery::default(),
             flows: Flows::default(),
             lifetime: Energy {
@@ -139,6 +145,7 @@ impl House {
                 discharge_kwh: 1800.0,
                 ac_in_kwh: 120.0,
                 ac_out_kwh: 7070.0,
+                between_phases_kwh: 0.0,
             },
             today: Energy::default(),
         }

@@ -9,6 +9,7 @@ mod house;
 mod models;
 mod pattern;
 mod registers;
+mod sensor;
 #[cfg(test)]
 mod tests;
 pub mod wire;
@@ -16,6 +17,8 @@ mod world;
 
 pub use battery::Battery;
 pub use house::House;
+#[cfg(test)]
+pub use sensor::Sensor;
 pub use world::World;
 #[cfg(test)]
 pub use {

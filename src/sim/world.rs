@@ -103,6 +103,7 @@ impl World {
         house.step(&now, &demand, second_pv_w.unwrap_or(0.0));
         for device in devices {
             device.commit(house);
+            device.sensor.measure(house);
         }
     }
 

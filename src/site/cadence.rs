@@ -37,8 +37,10 @@ impl Cadence {
         }
         if wiring.controlled().any(|id| id == device) {
             inputs.extend([Quantity::BatteryW, Quantity::InverterW, Quantity::PvW]);
+            guards.push(Quantity::GridDown);
             if wiring.bms.is_none() && !wiring.bms_pushed {
                 guards.extend([
+                    Quantity::ForceCharge,
                     Quantity::SocPct,
                     Quantity::BatteryV,
                     Quantity::ChargeLimitA,

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::cadence::Cadence;
 use super::counter::{Counter, Verdict};
+use super::plausibility::{self, Guard};
 use super::snapshot::Reading;
 use crate::bus::Identity;
 use crate::common::point::{Event, Level, Name, Series, Value};
@@ -23,7 +24,7 @@ pub struct DeviceValues {
     pub name: String,
     pub profile: Arc<Profile>,
     pub series: Arc<Series>,
-    /// Readings of a lifetime counter that were not believed.
+    /// Readings that were not believed.
     pub doubted: u64,
     most_faults: usize,
     pub serial: Option<String>,
@@ -37,6 +38,7 @@ pub struct DeviceValues {
     expires: Option<Instant>,
     computed: Vec<SignalId>,
     counters: HashMap<SignalId, Counter>,
+    guards: Vec<Guard>,
     /// The last value of each signal whose changes are events. It outlasts an outage.
     watched: HashMap<SignalId, f64>,
     peak_w: f64,
@@ -84,6 +86,7 @@ impl DeviceValues {
             expires: None,
             computed: (0..signals.len()).filter(|id| signals[*id].registers().is_none()).collect(),
             counters: HashMap::new(),
+            guards: plausibility::guards(&device.profile),
             watched: HashMap::new(),
             peak_w: LEAST_PEAK_W,
             trust: Trust::Full,
@@ -115,6 +118,7 @@ impl DeviceValues {
         }
         if identity.serial.is_some() && identity.serial != self.serial {
             self.counters.clear();
+            self.guards.iter_mut().for_each(Guard::forget);
             self.serial.clone_from(&identity.serial);
         }
         // An inverter that fails its checks is not written to, and a relative's registers are right.
@@ -133,15 +137,17 @@ impl DeviceValues {
         at: Instant,
         events: &mut Vec<Event>,
     ) -> Vec<(Name, Value)> {
-        let mut fields = Vec::with_capacity(values.len());
-        for (id, decoded) in values {
+        let held = self.held_back(values, at);
+        let values = values.iter().filter(|(id, _)| !held.contains(id));
+        let mut fields = Vec::with_capacity(values.size_hint().1.unwrap_or(0));
+        for (id, decoded) in values.clone() {
             fields.extend(self.accept(*id, decoded.clone().value(), at, events));
         }
         for index in 0..self.computed.len() {
             let id = self.computed[index];
             let signal = &self.profile.signals[id];
             let Origin::Computed { sources, .. } = &signal.origin else { continue };
-            let was_read = values.iter().any(|(read, _)| sources.contains(read));
+            let was_read = values.clone().any(|(read, _)| sources.contains(read));
             // A fallback must not stand in for a value that has only not been asked for yet.
             if was_read && sources.iter().all(|source| self.slots[*source].is_some()) {
                 let value = signal.compute(&|source| self.number(source, at));
@@ -158,6 +164,54 @@ impl DeviceValues {
             self.trust = Trust::Full;
         }
         fields
+    }
+
+    /// The signals of a reply that would give a site signal an implausible value.
+    fn held_back(&mut self, reply: &[(SignalId, Decoded)], at: Instant) -> Vec<SignalId> {
+        let mut held = Vec::new();
+        let mut guards = std::mem::take(&mut self.guards);
+        let mut rated_w = None;
+        for guard in &mut guards {
+            if !reply.iter().any(|(id, _)| guard.sources.contains(id)) {
+                continue;
+            }
+            let supply = self.profile.supply(guard.quantity);
+            let with_reply = |id| self.number_after(reply, id, at);
+            let Some(value) = supply.and_then(|own| own.formula.eval(&with_reply, &[])) else {
+                continue;
+            };
+            let rated_w = *rated_w.get_or_insert_with(|| {
+                Some(self.supplied(Quantity::RatedW, at)?.value).filter(|w| *w > 0.0)
+            });
+            if !guard.believes(value, rated_w, at) {
+                held.extend(&guard.sources);
+                self.doubted += 1;
+            }
+        }
+        self.guards = guards;
+        held
+    }
+
+    /// A signal's number as it would be once this reply is taken.
+    fn number_after(
+        &self,
+        reply: &[(SignalId, Decoded)],
+        id: SignalId,
+        at: Instant,
+    ) -> Option<f64> {
+        let signal = &self.profile.signals[id];
+        if signal.registers().is_none() {
+            return signal.compute(&|source| self.number_after(reply, source, at));
+        }
+        match reply.iter().find(|(read, _)| *read == id) {
+            Some((_, decoded)) => decoded.clone().value()?.number(),
+            None => self.number(id, at),
+        }
+    }
+
+    /// Which readings keep being held back, if any.
+    pub fn implausible(&self) -> Option<String> {
+        self.guards.iter().find_map(Guard::complaint).filter(|_| self.expires.is_none())
     }
 
     fn accept(
@@ -279,8 +333,7 @@ impl DeviceValues {
         if self.is_asleep && matches!(quantity, Quantity::PvW | Quantity::InverterW) {
             return Some(Reading::fresh(0.0));
         }
-        let is_metered = quantity == Quantity::GridW || Quantity::PHASES.contains(&quantity);
-        let is_void = is_metered
+        let is_void = quantity.is_metered()
             && self.supplied(Quantity::MeterFault, now).is_some_and(|fault| fault.value != 0.0);
         self.supplied(quantity, now).filter(|_| self.trust == Trust::Full && !is_void)
     }

@@ -9,10 +9,12 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::counter::{Counter, Verdict};
+use super::energy_part::{Part, Power};
+use super::netting::Netting;
 use super::values::Values;
 use crate::common::clock::Stamp;
 use crate::config::DeviceId;
+use crate::config::control::Metering;
 use crate::profile::Quantity::{self, *};
 
 pub const TOTALS: [Quantity; 6] = [ImportKwh, ExportKwh, PvKwh, ChargeKwh, DischargeKwh, LoadKwh];
@@ -21,7 +23,6 @@ const LOAD: usize = 5;
 const LEAST_DOWNTIME: Duration = Duration::from_secs(7 * 86_400);
 const USUAL_STEP_KWH: f64 = 0.5;
 const CATCHING_UP: Duration = Duration::from_secs(300);
-const PUSHED_METER_GAP: Duration = Duration::from_secs(60);
 
 /// What is kept across a restart.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -37,7 +38,10 @@ pub struct Saved {
 
 pub struct Energy {
     totals: [Total; 6],
-    parts: Vec<Part>,
+    /// Each with the index of its total.
+    parts: Vec<(usize, Part)>,
+    /// For each grid meter: its device, its netting, and the power that passes between its phases.
+    meters: Vec<(Option<DeviceId>, Netting, Part)>,
     /// The load's total when the balance of the others is zero.
     load_offset_kwh: f64,
     leapt_at: Option<Instant>,
@@ -52,61 +56,54 @@ struct Total {
     is_known: bool,
 }
 
-struct Part {
-    total: usize,
-    /// `None` for the pushed meter.
-    device: Option<DeviceId>,
-    counts: Quantity,
-    /// The power to integrate without a counter, and the sign that counts.
-    power: Option<(Quantity, f64)>,
-    counter: Option<Counter>,
-    counter_read_at: Option<Instant>,
-    last_power: Option<(f64, Instant)>,
-}
-
 impl Saved {
     pub const VERSION: u32 = 1;
+
+    /// A counter's value before the restart, and how long it may have gone unread.
+    fn take_counter(&mut self, key: &str, now: Stamp) -> Option<(f64, Duration)> {
+        let downtime = Duration::from_micros((now.unix_us - self.unix_us).max(0) as u64);
+        Some((self.counters.remove(key)?, downtime.max(LEAST_DOWNTIME)))
+    }
 }
 
 impl Energy {
     /// `stored` are the last totals in the journal, which after a crash are ahead of `saved`.
-    pub fn new(values: &Values, saved: Saved, stored: [Option<f64>; 6]) -> Self {
+    pub fn new(
+        values: &Values,
+        metering: Metering,
+        saved: Saved,
+        stored: [Option<f64>; 6],
+    ) -> Self {
         let wiring = &values.wiring;
-        let mut parts = Vec::new();
+        let (mut parts, mut meters) = (Vec::new(), Vec::new());
         let mut add = |total: Quantity, device, counts, power| {
             let total = TOTALS.iter().position(|known| *known == total).unwrap_or(LOAD);
-            parts.push(Part {
-                total,
-                device,
-                counts,
-                power,
-                counter: None,
-                counter_read_at: None,
-                last_power: None,
-            });
+            parts.push((total, Part::new(device, counts, power)));
         };
         for device in
             wiring.grid.iter().copied().map(Some).chain(wiring.grid_pushed.then_some(None))
         {
-            add(ImportKwh, device, ImportKwh, Some((GridW, 1.0)));
-            add(ExportKwh, device, ExportKwh, Some((GridW, -1.0)));
+            add(ImportKwh, device, ImportKwh, Power::Positive(GridW));
+            add(ExportKwh, device, ExportKwh, Power::Negative(GridW));
+            let crossing = Part::new(device, ImportKwh, Power::BetweenPhases);
+            meters.push((device, Netting::new(metering), crossing));
         }
         for id in wiring.hybrids.iter().chain(&wiring.pv_inverters) {
-            add(PvKwh, Some(*id), PvKwh, Some((PvW, 1.0)));
+            add(PvKwh, Some(*id), PvKwh, Power::Positive(PvW));
         }
         for id in &wiring.pv_meters {
-            add(PvKwh, Some(*id), ExportKwh, Some((GridW, -1.0)));
+            add(PvKwh, Some(*id), ExportKwh, Power::Negative(GridW));
         }
         for id in &wiring.hybrids {
-            add(ChargeKwh, Some(*id), ChargeKwh, Some((BatteryW, -1.0)));
-            add(DischargeKwh, Some(*id), DischargeKwh, Some((BatteryW, 1.0)));
+            add(ChargeKwh, Some(*id), ChargeKwh, Power::Negative(BatteryW));
+            add(DischargeKwh, Some(*id), DischargeKwh, Power::Positive(BatteryW));
         }
         // An inverter's own load counter is only right if it sees the whole site.
         let sees_all = wiring.pv_inverters.is_empty()
             && wiring.pv_meters.is_empty()
             && wiring.grid == wiring.hybrids;
         if let (&[id], true) = (&wiring.hybrids[..], sees_all) {
-            add(LoadKwh, Some(id), LoadKwh, None);
+            add(LoadKwh, Some(id), LoadKwh, Power::Load);
         }
         let totals = std::array::from_fn(|index| {
             let kwh = saved.totals_kwh[index].max(stored[index].unwrap_or(0.0));
@@ -117,7 +114,8 @@ impl Energy {
                 is_known: false,
             }
         });
-        let mut energy = Self { totals, parts, load_offset_kwh: 0.0, leapt_at: None, saved };
+        let mut energy =
+            Self { totals, parts, meters, load_offset_kwh: 0.0, leapt_at: None, saved };
         energy.load_offset_kwh =
             energy.totals[LOAD].kwh - energy.balance_kwh() + energy.saved.load_lag_kwh;
         energy
@@ -125,24 +123,39 @@ impl Energy {
 
     /// Call after each reading of `device`, or of the pushed meter with `None`.
     pub fn update(&mut self, values: &mut Values, device: Option<DeviceId>, now: Stamp) {
-        let mut has_load_counter = false;
-        for part in &mut self.parts {
-            let counting = part.device.filter(|id| !values.devices[*id].lacks(part.counts));
-            has_load_counter |= part.total == LOAD && counting.is_some();
-            if part.device != device {
+        let mut meter = self.meters.iter_mut().find(|(own, ..)| *own == device);
+        let mut has_phases = false;
+        if let Some((_, netting, crossing)) = meter.as_mut().filter(|own| own.1.is_per_phase()) {
+            netting.crossed(crossing.integrate(values, now.mono).unwrap_or(0.0));
+            has_phases = crossing.has_power();
+        }
+        let (mut has_load_counter, mut rises_kwh) = (false, [None; 6]);
+        for (index, part) in &mut self.parts {
+            has_load_counter |= *index == LOAD && part.has_counter(values);
+            if part.device != device || (*index == LOAD && !part.has_counter(values)) {
                 continue;
             }
-            let total = &mut self.totals[part.total];
-            let rise_kwh = match counting {
-                Some(id) => part.count(values, id, &mut self.saved, now).map(|rise_kwh| {
-                    let repeated_kwh = rise_kwh.min(total.counted_ahead_kwh);
-                    total.counted_ahead_kwh -= repeated_kwh;
-                    rise_kwh - repeated_kwh
-                }),
-                None => part.integrate(values, now.mono),
+            let saved = &mut self.saved;
+            let rise = part.advance(values, now.mono, |key| saved.take_counter(key, now));
+            let total = &mut self.totals[*index];
+            let repeated_kwh = rise.counted_kwh.min(total.counted_ahead_kwh);
+            total.counted_ahead_kwh -= repeated_kwh;
+            rises_kwh[*index] = rise.kwh.map(|kwh| kwh - repeated_kwh);
+            // Where phases are billed apart and not measured, the counters know best.
+            if let (Some((_, netting, _)), Some(flowed_kwh), 0 | 1) =
+                (&mut meter, rise.flowed_kwh, *index)
+                && (has_phases || !netting.is_per_phase())
+            {
+                netting.compare(*index, rise.counted_kwh, flowed_kwh);
+            }
+        }
+        for (index, rise_kwh) in rises_kwh.into_iter().enumerate() {
+            let Some(rise_kwh) = rise_kwh else { continue };
+            self.totals[index].is_known = true;
+            self.totals[index].kwh += match (&mut meter, index) {
+                (Some((_, netting, _)), 0 | 1) => netting.billed(index, rise_kwh),
+                _ => rise_kwh,
             };
-            total.kwh += rise_kwh.unwrap_or(0.0);
-            total.is_known |= rise_kwh.is_some();
         }
         if has_load_counter {
             self.load_offset_kwh = self.totals[LOAD].kwh - self.balance_kwh();
@@ -173,13 +186,17 @@ impl Energy {
         self.totals.map(|total| total.is_known.then(|| (total.kwh * 1e4).round() / 1e4))
     }
 
+    /// The counters of this device that stand still while their power flows.
+    pub fn stuck_counters(&self, device: DeviceId) -> impl Iterator<Item = Quantity> {
+        let parts = self.parts.iter().map(|(_, part)| part);
+        parts
+            .filter(move |part| part.device == Some(device) && part.is_stuck())
+            .map(|own| own.counts)
+    }
+
     pub fn to_save(&self, values: &Values, now: Stamp) -> Saved {
         let mut counters = self.saved.counters.clone();
-        for part in &self.parts {
-            if let (Some(id), Some(counter)) = (part.device, &part.counter) {
-                counters.insert(part.key(values, id), counter.value());
-            }
-        }
+        counters.extend(self.parts.iter().filter_map(|(_, part)| part.to_save(values)));
         Saved {
             version: Saved::VERSION,
             unix_us: now.unix_us,
@@ -187,62 +204,5 @@ impl Energy {
             load_lag_kwh: self.load_offset_kwh + self.balance_kwh() - self.totals[LOAD].kwh,
             counters,
         }
-    }
-}
-
-impl Part {
-    fn key(&self, values: &Values, id: DeviceId) -> String {
-        let device = &values.devices[id];
-        format!(
-            "{}/{}/{}",
-            device.name,
-            device.serial.as_deref().unwrap_or_default(),
-            self.counts.key()
-        )
-    }
-
-    fn count(
-        &mut self,
-        values: &mut Values,
-        id: DeviceId,
-        saved: &mut Saved,
-        now: Stamp,
-    ) -> Option<f64> {
-        self.last_power = None;
-        let reading = values.devices[id].quantity(self.counts, now.mono)?;
-        let read_at = now.mono - reading.age;
-        if self.counter_read_at.replace(read_at) == Some(read_at) {
-            return None;
-        }
-        let key = self.counter.is_none().then(|| self.key(values, id));
-        let counter = self.counter.get_or_insert_with(|| {
-            match key.and_then(|key| saved.counters.remove(&key)) {
-                Some(value) => {
-                    let downtime =
-                        Duration::from_micros((now.unix_us - saved.unix_us).max(0) as u64);
-                    Counter::resumed(value, downtime.max(LEAST_DOWNTIME), now.mono)
-                }
-                None => Counter::new(reading.value, now.mono),
-            }
-        });
-        match counter.judge(reading.value, now.mono, values.devices[id].most_kw(now.mono)) {
-            Verdict::Rose(rise_kwh) => Some(rise_kwh),
-            Verdict::Doubted | Verdict::Reset => Some(0.0),
-        }
-    }
-
-    fn integrate(&mut self, values: &Values, now: Instant) -> Option<f64> {
-        self.counter = None;
-        let (quantity, sign) = self.power?;
-        let (reading, longest_gap) = match self.device.map(|id| &values.devices[id]) {
-            Some(device) => (device.quantity(quantity, now), device.max_age(quantity)),
-            None => (values.grid(quantity, now), PUSHED_METER_GAP),
-        };
-        let reading = reading?;
-        let (power_w, at) = ((sign * reading.value).max(0.0), now - reading.age);
-        let (before_w, before) = self.last_power.replace((power_w, at)).unwrap_or((power_w, at));
-        let elapsed =
-            Some(at - before).filter(|elapsed| *elapsed <= longest_gap).unwrap_or_default();
-        Some(power_w.midpoint(before_w) * elapsed.as_secs_f64() / 3.6e6)
     }
 }

@@ -5,8 +5,12 @@ mod cadence;
 mod counter;
 mod device;
 mod energy;
+mod energy_part;
+mod netting;
+mod plausibility;
 mod recording;
 mod snapshot;
+mod standstill;
 mod values;
 
 pub use bms::Bms;

@@ -9,6 +9,7 @@ use super::values::Values;
 use crate::common::clock::Stamp;
 use crate::common::lock;
 use crate::common::point::{Event, Name, Point, Series, Value};
+use crate::common::problem::{self, Problem};
 use crate::config::{Config, DeviceId};
 use crate::profile::{Decoded, Quantity, SignalId};
 
@@ -48,6 +49,7 @@ impl Site {
         Self {
             energy: Energy::new(
                 &values,
+                config.grid.metering,
                 saved,
                 total_names.each_ref().map(|name| stored_total(name)),
             ),
@@ -137,6 +139,26 @@ impl Site {
 
     pub fn totals_kwh(&self) -> impl Iterator<Item = (&Name, Option<f64>)> {
         self.total_names.iter().zip(self.energy.totals_kwh())
+    }
+
+    /// What is wrong with the devices' readings and counters.
+    pub fn problems(&self) -> Vec<Problem> {
+        let values = lock(&self.values);
+        let mut problems = Vec::new();
+        for (id, device) in values.devices.iter().enumerate() {
+            if let Some(text) = device.implausible() {
+                problems.push(Problem::new(problem::IMPLAUSIBLE, &device.name, text));
+            }
+            let stuck: Vec<_> = self.energy.stuck_counters(id).map(Quantity::key).collect();
+            if !stuck.is_empty() {
+                let text = format!(
+                    "its counter of {} stands still while power flows, so the power is counted instead",
+                    stuck.join(", ")
+                );
+                problems.push(Problem::new(problem::COUNTER_STUCK, &device.name, text));
+            }
+        }
+        problems
     }
 
     pub fn energy_to_save(&self, now: Stamp) -> Saved {

@@ -17,6 +17,8 @@ pub struct Values {
     pub pushed_meter: Option<Expiring<(f64, Option<[f64; 3]>)>>,
     pub pushed_bms: Option<Expiring<Bms>>,
     pub pushed_inputs: HashMap<String, Expiring<f64>>,
+    /// Control has found that the meter does not tell the truth, so the grid is unknown.
+    pub is_meter_unsound: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -50,6 +52,7 @@ impl Values {
             pushed_meter: None,
             pushed_bms: None,
             pushed_inputs: HashMap::new(),
+            is_meter_unsound: false,
         }
     }
 
@@ -99,6 +102,11 @@ impl Values {
     }
 
     pub fn grid(&self, quantity: Quantity, now: Instant) -> Option<Reading> {
+        self.metered(quantity, now).filter(|_| !self.is_meter_unsound)
+    }
+
+    /// What the meter says, sound or not.
+    pub fn metered(&self, quantity: Quantity, now: Instant) -> Option<Reading> {
         if !self.wiring.grid_pushed {
             return self.sum(&self.wiring.grid, quantity, now);
         }

@@ -167,6 +167,12 @@ pub struct ControlStatus {
     /// Writes to flash-backed registers in the last 24 hours.
     pub flash_writes: u32,
     pub flash_budget: u32,
+    /// How late the meter shows the battery's moves, once that has been measured.
+    #[serde(default)]
+    pub meter_lag_s: Option<f64>,
+    /// `wattloop verify` has passed with these devices and settings.
+    #[serde(default)]
+    pub verified: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

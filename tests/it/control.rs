@@ -13,3 +13,4 @@ mod release;
 mod reload;
 pub mod rig;
 mod start_up;
+mod verify;

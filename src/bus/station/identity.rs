@@ -17,6 +17,8 @@ const FIRST_RECHECK: Duration = Duration::from_secs(15);
 const LAST_RECHECK: Duration = Duration::from_secs(900);
 /// While control waits for the answer.
 const VITAL_RECHECK: Duration = Duration::from_secs(10);
+/// A serial number that has just gone missing was most likely lost on the line, and the feed waits.
+const SERIAL_RECHECK: Duration = Duration::from_secs(2);
 
 impl Station {
     /// Starts or ends an identification. Returns when the next is due.
@@ -67,6 +69,9 @@ impl Station {
         }
         let is_in_doubt = has_failed_check || lacks_serial || done.unknown_layout || done.has_gaps;
         let wait = match self.recheck {
+            _ if self.is_vital && lacks_serial && self.identity.as_ref() != Some(&identity) => {
+                SERIAL_RECHECK
+            }
             _ if self.is_vital => VITAL_RECHECK,
             Some((_, wait)) => LAST_RECHECK.min(wait * 2),
             None => FIRST_RECHECK,

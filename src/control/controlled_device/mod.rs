@@ -172,10 +172,9 @@ impl ControlledDevice {
             (self.serial, self.saved_access) = (identity.serial.clone(), access);
             self.driver.storage.changed();
         }
-        let is_unknown_model =
-            identity.model.as_ref().is_none_or(|model| model.parse::<f64>().is_ok());
         let needs_rating = self.config.rated_w.is_none() && self.duty != Duty::GiveBack;
-        if self.identified_at.replace(now).is_none() && is_unknown_model && needs_rating {
+        if self.identified_at.replace(now).is_none() && !identity.has_known_model() && needs_rating
+        {
             let text =
                 "its model is not in the profile, so its rated power may be a guess; set `rated_w`";
             out.records.events.push(Event::new("device", Level::Warning, self.name(), text));

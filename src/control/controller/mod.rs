@@ -1,6 +1,7 @@
 //! The control cycle: gather the inputs, decide, feed the watchdog, and steer each device.
 
 mod feeding;
+mod monitoring;
 
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -19,6 +20,7 @@ use super::feeder::Feeder;
 use super::ledger::Loaded;
 use super::manual::Manual;
 use super::report::Report;
+use super::response::Monitor;
 use super::steering::Steering;
 use super::supervisor::{Fault, State, Supervisor};
 use crate::bus::{Cycle, Done, Job, Notice, Requester, Work};
@@ -27,7 +29,7 @@ use crate::common::lock;
 use crate::common::point::{Event, Level};
 use crate::config::control::ControlConfig;
 use crate::config::{Config, DeviceId};
-use crate::plugin::{Deadline, Need, Outlook};
+use crate::plugin::{Deadline, Need, Outlook, Target};
 use crate::profile::SignalId;
 use crate::site::{Cadence, Values};
 
@@ -68,6 +70,9 @@ pub struct Controller {
     pub(super) awaits_strategies: bool,
     pub(super) report: Report,
     pub(super) advisor: Advisor,
+    /// `None` while `verify` judges the response itself.
+    pub(super) monitor: Option<Monitor>,
+    pub(super) is_verified: bool,
     pub(super) values: Arc<Mutex<Values>>,
     timezone: Tz,
     inputs: Vec<(DeviceId, Vec<SignalId>)>,
@@ -128,6 +133,8 @@ impl Controller {
             awaits_strategies: !settings.strategy.is_empty(),
             report: Report::default(),
             advisor: Advisor::default(),
+            monitor: Some(Monitor::new(None, None)),
+            is_verified: false,
             values,
             timezone: config.timezone,
             inputs,
@@ -273,6 +280,7 @@ impl Controller {
         if self.mode != RunMode::Release {
             let decided = self.decider.decide(&self.situation(&inputs, time_for_strategies, now));
             let fault = self.fault(inputs.stale, decided.as_ref().err(), now.mono);
+            let fault = fault.or_else(|| outage(&inputs, decided.as_ref().ok()?));
             self.supervise(fault, now.mono, out);
             let decision = decided.ok().filter(|_| self.supervisor.is_active());
             self.steer(decision.as_ref().map(|decision| (decision, &inputs)), now.mono);
@@ -284,8 +292,10 @@ impl Controller {
 
     fn freeze(&mut self, now: Instant) -> CycleInputs {
         let since_last = now - std::mem::replace(&mut self.last_frozen, now);
+        let guidance = self.monitor(since_last, now);
         let (values, inverter) = (lock(&self.values), self.steering.inverter().id);
         let mut inputs = CycleInputs::freeze(&values, inverter, since_last, &mut self.loss_w, now);
+        inputs.follow(guidance);
         inputs.plant.curtailable = self.steering.curtailable(&values, now);
         inputs.plant.manual = self.manual.map(|manual| manual.proposal());
         // A failing or starting strategy must be asked, whatever the readings are like.
@@ -316,12 +326,15 @@ impl Controller {
         let inverter = self.steering.inverter();
         let name = inverter.name();
         // A lost connection is ridden out for as long as the readings last.
-        let is_ridden_out = inverter.identified_at.is_some()
+        let is_ridden_out = self.supervisor.is_active()
             && stale.is_none()
             && inverter.blockage().is_none()
             && !lock(&self.values).devices[inverter.id].has_expired(now);
         if let Some(absence) = inverter.absence().filter(|_| !is_ridden_out) {
             return Some(Fault::Unreachable(format!("{name} cannot be controlled: {absence}")));
+        }
+        if let Some(verdict) = self.verdict() {
+            return Some(Fault::Other(verdict.to_string()));
         }
         if let Some(stale) = stale {
             return Some(Fault::Stale(stale.to_string()));
@@ -472,4 +485,10 @@ impl Controller {
     pub fn attends(&self, key: &str) -> bool {
         self.mode != RunMode::DryRun && self.steering.attends(key)
     }
+}
+
+/// Without a grid the inverter must carry the house by itself, which no setpoint lets it do.
+fn outage(inputs: &CycleInputs, decision: &Decision) -> Option<Fault> {
+    (inputs.is_grid_down && decision.target != Target::OffGrid)
+        .then(|| Fault::Other("the grid is down".to_owned()))
 }

@@ -1,7 +1,8 @@
 //! From a snapshot to a limited decision. The live loop and the backtest both run this.
 //!
-//! Later steps overrule earlier ones: the strategies, the grid's limits, the ramp, and last the
-//! battery's own bounds. Export that the battery cannot take is curtailed.
+//! Later steps overrule earlier ones: the strategies, a BMS's request for charge, the grid's limits,
+//! a test of the meter, the ramp, and last the battery's own bounds. Export that the battery cannot
+//! take is curtailed.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,6 +12,7 @@ use chrono_tz::Tz;
 
 use super::bounds::{Bound, Currents, SocGate, both_ways, intersection};
 use super::demand_estimate::DemandEstimate;
+use super::response::PROBE_W;
 use super::stack::{Agreement, Asked, Balance, Slot, Voice, least};
 use crate::common::point::Name;
 use crate::config::Config;
@@ -20,6 +22,14 @@ use crate::site::{Reading, Snapshot};
 /// Curtailed PV cannot show how much more it has, so a cap that nothing else would ever lift
 /// leaves it this much room to grow into.
 const PV_PROBE_W: f64 = 50.0;
+/// While PV is cut because the battery refuses charge, it is offered this much more than it takes.
+const CHARGE_PROBE_W: f64 = 400.0;
+/// PV that is cut may be this far below its cap, since some inverters take whole percent.
+const CAP_STEP_W: f64 = 300.0;
+/// A BMS that asks for a forced charge gets a tenth of the capacity an hour, and at least this.
+const LEAST_FORCED_CHARGE_W: f64 = 500.0;
+
+const CHARGE_REQUEST: &str = "BMS charge request";
 
 /// One cycle's facts.
 #[derive(Clone)]
@@ -50,6 +60,11 @@ pub struct Plant {
     pub out_of_step: bool,
     /// The owner's override, which ranks above every strategy.
     pub manual: Option<Proposal>,
+    pub asks_for_charge: bool,
+    /// The battery power that the response monitor needs for a moment.
+    pub probe_w: Option<f64>,
+    /// The most charge that the battery takes, where that is less than it is told.
+    pub least_taken_w: Option<f64>,
 }
 
 /// The PV that a cap can take away now.
@@ -76,7 +91,9 @@ pub struct Decision {
     pub ac_w: Range,
     /// A cap on the known PV.
     pub pv_max_w: Option<f64>,
+    /// The battery's own bounds, and what is left of them within the strategies' and the grid's.
     pub allowed_w: Range,
+    pub free_w: Range,
     pub asked_w: Option<f64>,
     pub decided_by: Name,
     pub limited_by: Option<Name>,
@@ -105,6 +122,10 @@ pub struct Decider {
     /// The load apart from the known PV. A cap on that PV must not be taken for a change of load.
     load: DemandEstimate,
     load_w: Option<f64>,
+}
+
+pub fn is_at_cap(pv_w: f64, cap_w: f64) -> bool {
+    pv_w > cap_w - CAP_STEP_W
 }
 
 impl Target {
@@ -208,12 +229,14 @@ impl Decider {
                 currents.tightened(charge_a, discharge_a).bound()
             })
         };
+        let discharge_w = if now.plant.asks_for_charge { 0.0 } else { f64::INFINITY };
         let mut bounds = [
             ("configured power", both_ways(self.limits.max_charge_w, self.limits.max_discharge_w)),
             ("rated power", both_ways(rated_w, rated_w)),
             floor,
             ceiling,
             bms((None, None)),
+            (CHARGE_REQUEST, both_ways(f64::INFINITY, discharge_w)),
         ];
         let agreement = self.consult(now, intersection(&bounds));
         let failed = self.live().find_map(|slot| {
@@ -332,6 +355,7 @@ impl Decider {
             ac_w: agreement.ac_w,
             pv_max_w: agreement.pv_max_w,
             allowed_w,
+            free_w: allowed_w.narrow(agreement.battery_w).narrow(self.range_for_grid()),
             asked_w: target.power_w(),
             decided_by: voice.name,
             limited_by: None,
@@ -342,7 +366,9 @@ impl Decider {
             if power_w != asked_w {
                 decision.limited_by = agreement.bounded_by[usize::from(power_w < asked_w)].clone();
             }
-            for (name, range) in self.soft_bounds(spared_w, now).iter().chain(bounds) {
+            for (name, range) in
+                self.soft_bounds(target, [least_w, spared_w], now).iter().chain(bounds)
+            {
                 if range.clamp(power_w) != power_w {
                     (power_w, decision.limited_by) = (range.clamp(power_w), Some((*name).into()));
                 }
@@ -356,7 +382,16 @@ impl Decider {
             };
         }
         if target != Target::OffGrid {
-            let cap_w = self.curtailment_w(agreement, decision.battery_w, [least_w, spared_w], now);
+            // PV that gave way to a test would hide it, so it only gives way to the rest.
+            let tested_w = now.plant.probe_w.map(|probe_w| (probe_w - PROBE_W).min(0.0));
+            let taken_w = now
+                .plant
+                .least_taken_w
+                .into_iter()
+                .chain(tested_w)
+                .fold(f64::NEG_INFINITY, f64::max);
+            let takes_w = [least_w.max(taken_w), spared_w.max(taken_w)];
+            let cap_w = self.curtailment_w(agreement, decision.battery_w, takes_w, now);
             decision.pv_max_w =
                 least(agreement.pv_max_w, cap_w).filter(|_| self.limits.can_curtail);
         }
@@ -382,7 +417,12 @@ impl Decider {
         least_w.min(0.0).min(self.range_for_grid().max + curtailable_w)
     }
 
-    fn soft_bounds(&self, spared_w: f64, now: &Situation) -> [Bound; 3] {
+    fn soft_bounds(
+        &self,
+        target: Target,
+        [least_w, spared_w]: [f64; 2],
+        now: &Situation,
+    ) -> [Bound; 6] {
         let for_grid = self.range_for_grid();
         let for_export_w = for_grid.max.max(spared_w);
         let last_w = self
@@ -390,11 +430,28 @@ impl Decider {
             .and_then(|(_, battery_w)| battery_w)
             .or(now.site.battery_w.map(|w| w.value));
         let step_w = self.ramp_w_per_s.unwrap_or(f64::INFINITY) * now.cycle.as_secs_f64();
+        let at_most = |w: Option<f64>| Range { max: w.unwrap_or(f64::INFINITY), ..Range::ANY };
+        let forced_w = -LEAST_FORCED_CHARGE_W.max(100.0 * self.limits.capacity_kwh);
+        let probe_w = now.plant.probe_w.filter(|_| !now.plant.asks_for_charge);
         [
+            ("curtailed PV", at_most(self.offered_w(target, least_w, now))),
+            (CHARGE_REQUEST, at_most(now.plant.asks_for_charge.then_some(forced_w))),
             ("grid import limit", Range { min: for_grid.min, ..Range::ANY }),
             ("grid export limit", Range { max: for_export_w, ..Range::ANY }),
+            ("meter test", probe_w.map_or(Range::ANY, |w| Range { min: w, max: w })),
             ("ramp", both_ways(step_w, step_w).shift(last_w.unwrap_or(0.0))),
         ]
+    }
+
+    /// Curtailed PV leaves no surplus, so a battery that has refused charge would never be asked
+    /// again. This asks it, without exporting.
+    fn offered_w(&self, target: Target, least_w: f64, now: &Situation) -> Option<f64> {
+        let taken_w = now.plant.least_taken_w.filter(|taken_w| *taken_w > least_w)?;
+        let cap_w = self.applied?.0.pv_max_w?;
+        let pv_w = now.plant.known_pv_w;
+        let is_cut = pv_w > PV_PROBE_W && is_at_cap(pv_w, cap_w);
+        (is_cut && matches!(target, Target::Battery { .. }))
+            .then_some(least_w.max(taken_w - CHARGE_PROBE_W))
     }
 
     /// The most PV that the export and AC bounds leave room for, once the battery takes all it may.

@@ -4,7 +4,8 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::checkers::Checkers;
-use super::faults::{BATTERY_SETPOINT, Fault, MODE, OUTAGES, SOC};
+use super::faults::{BATTERY_SETPOINT, Fault, MODE, OF_THE_METER, OUTAGES, SOC};
+use super::plant_faults;
 use super::rig::Rig;
 use super::site::{Ailment, BMS, INVERTER, METER, ROOF, Scenario};
 use crate::common::lock;
@@ -44,13 +45,15 @@ impl FaultInjector {
         self.next_at = rig.elapsed + Duration::from_secs(self.rng.u64(1..longest_s));
         let fault = self.draw();
         if self.may_start(fault, rig, checkers) {
-            let longest_s = match fault {
-                Fault::DroppedConnection | Fault::BusyOnce => 2,
-                Fault::LateWrites => 1800,
-                _ => [3, 20, 300][self.rng.usize(..3)],
+            let lasts_s = match fault {
+                Fault::DroppedConnection | Fault::BusyOnce => 1..2,
+                Fault::Glitch => 25..26,
+                Fault::LateWrites | Fault::SlowMeter | Fault::ColdBattery => 1..1800,
+                Fault::FrozenMeter | Fault::ReversedMeter => 1..600,
+                Fault::StuckCounter => 600..7200,
+                _ => 1..[3, 20, 300][self.rng.usize(..3)],
             };
-            self.active
-                .push((fault, rig.elapsed + Duration::from_secs(self.rng.u64(1..longest_s))));
+            self.active.push((fault, rig.elapsed + Duration::from_secs(self.rng.u64(lasts_s))));
             self.begin(fault, rig, checkers);
         }
     }
@@ -93,6 +96,15 @@ impl FaultInjector {
             Stopped,
             Meddling,
             Override,
+            FrozenMeter,
+            ReversedMeter,
+            SlowMeter,
+            ColdBattery,
+            GridDown,
+            if self.scenario.has_bms { ChargeRequest } else { Glitch },
+            Glitch,
+            StuckCounter,
+            Resume,
             Resume,
             Resume,
             Resume,
@@ -110,6 +122,10 @@ impl FaultInjector {
         let hides_a_mode = [PowerCycle, OtherInverter, Silent(INVERTER), FailingReads(MODE), Busy];
         match fault {
             _ if on(&[fault]) => false,
+            _ if OF_THE_METER.contains(&fault) => !was_just(&OF_THE_METER),
+            // Each costs a reading, and two in a row may be more than `stale_after` rides out.
+            Glitch => !was_just(&[DroppedConnection, BusyOnce]),
+            DroppedConnection | BusyOnce => !on(&[Glitch]),
             // A restart that also changes the mode looks just like meddling, and a mode that cannot
             // be read cannot be left alone.
             Meddling => self.active.is_empty() && !was_just(&OUTAGES) && !was_just(&[LateWrites]),
@@ -182,6 +198,7 @@ impl FaultInjector {
                 );
             }
             Fault::Resume => apply(rig, Change::Resume),
+            _ => plant_faults::begin(fault, rig, &mut self.rng),
         }
     }
 
@@ -204,7 +221,7 @@ impl FaultInjector {
             Fault::FailingReads(address) => {
                 inverter(rig).failing_reads.retain(|own| !block_of(address).contains(own));
             }
-            Fault::MissingSoc => inverter(rig).pinned.clear(),
+            Fault::MissingSoc => drop(inverter(rig).pinned.remove(&SOC)),
             Fault::Strategy(index) => *lock(&self.scenario.ailments[index]) = None,
             Fault::BmsLimits => {
                 let battery = &mut rig.world.house.battery;
@@ -224,8 +241,12 @@ impl FaultInjector {
             | Fault::ClockStep
             | Fault::Meddling
             | Fault::Resume => {}
+            _ => plant_faults::end(fault, rig),
         }
-        let lingers = fault == Fault::NoisyLine && !self.scenario.is_tcp;
+        // After a silence, an exception cannot be told from a late reply for that long either.
+        let reads_fail = self.active.iter().any(|(own, _)| matches!(own, Fault::FailingReads(_)));
+        let lingers = !self.scenario.is_tcp
+            && (fault == Fault::NoisyLine || (OUTAGES[1..4].contains(&fault) && reads_fail));
         checkers
             .spells
             .ended(fault, rig.elapsed + if lingers { LATE_REPLY } else { Duration::ZERO });
@@ -241,12 +262,12 @@ impl FaultInjector {
     }
 }
 
-fn apply(rig: &mut Rig, change: Change) {
+pub fn apply(rig: &mut Rig, change: Change) {
     let now = rig.now();
     rig.engine.as_mut().and_then(|engine| engine.apply(change, now).ok());
 }
 
-fn inverter(rig: &mut Rig) -> &mut Device {
+pub fn inverter(rig: &mut Rig) -> &mut Device {
     rig.world.device(INVERTER).unwrap()
 }
 

@@ -8,6 +8,9 @@ use super::site::INVERTER;
 pub const MODE: u16 = 50000;
 pub const BATTERY_SETPOINT: u16 = 50207;
 pub const SOC: u16 = 43000;
+/// The first of two words each.
+pub const BATTERY_POWER: u16 = 40258;
+pub const PV_COUNTER: u16 = 41112;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
@@ -39,7 +42,22 @@ pub enum Fault {
     Meddling,
     Override,
     Resume,
+    FrozenMeter,
+    ReversedMeter,
+    /// It samples every 5 s, or shows everything 3 s late.
+    SlowMeter,
+    /// It takes less charge than its BMS says, or none.
+    ColdBattery,
+    GridDown,
+    ChargeRequest,
+    /// One reply has an SOC of 0 or 100 %, or a battery power of 65,535 W.
+    Glitch,
+    StuckCounter,
 }
+
+/// Each of these changes what the meter shows, so they come one at a time.
+pub const OF_THE_METER: [Fault; 4] =
+    [Fault::FrozenMeter, Fault::ReversedMeter, Fault::SlowMeter, Fault::GridDown];
 
 /// During these, the daemon cannot reach the inverter or is not there.
 pub const OUTAGES: [Fault; 7] = [
@@ -86,6 +104,10 @@ impl Spells {
         self.0
             .iter()
             .any(|(fault, _, end)| end.is_none_or(|end| now < end + span) && chosen(*fault))
+    }
+
+    pub fn have_been(&self, faults: &[Fault]) -> bool {
+        self.0.iter().any(|(fault, ..)| faults.contains(fault))
     }
 
     /// Zero unless it is on.

@@ -6,10 +6,13 @@
 mod checkers;
 mod fault_injector;
 mod faults;
+mod plant;
+mod plant_faults;
 mod rig;
 mod scenarios;
 pub mod site;
 mod traces;
+mod verification;
 
 use std::ops::Range;
 use std::panic::catch_unwind;
@@ -69,6 +72,29 @@ fn two_days_of_faults_break_no_promise() {
 #[test]
 fn a_day_spread_over_many_sites_breaks_no_promise() {
     trials(2..26, DAY / 24, 1);
+}
+
+/// Sites whose only troubles are their loads, clouds and strategies.
+fn fault_free(seeds: Range<u64>, length: Duration) {
+    for seed in seeds {
+        let scenario = Scenario::drawn(seed);
+        let (mut rig, mut checkers) = (scenario.rig(), Checkers::new(&scenario));
+        while rig.elapsed < length {
+            rig.run_for(Duration::from_secs(1), &mut checkers);
+            checkers.look(&mut rig);
+        }
+    }
+}
+
+#[test]
+fn a_site_without_faults_raises_no_alarm() {
+    fault_free(0..24, DAY / 48);
+}
+
+#[test]
+#[ignore = "takes minutes"]
+fn long_calm() {
+    fault_free(0..50, DAY);
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! What the daemon's threads do, in virtual time: the lines, the disk and the clock.
 
+use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -63,7 +64,11 @@ pub struct Rig {
     pub ledger: Ledger,
     pub energy: SavedEnergy,
     pub events: Vec<Event>,
+    /// The key of each problem that [`Self::problems`] has ever found.
+    pub problems_seen: BTreeSet<&'static str>,
     pub stored_loads_w: Vec<f64>,
+    /// The furthest that a stored SOC, and a stored battery power, have been from the truth.
+    pub stored_errors: [f64; 2],
     pub narrates: bool,
     pub strategies: Box<dyn Fn() -> Vec<Slot>>,
     rng: fastrand::Rng,
@@ -93,7 +98,9 @@ impl Rig {
             ledger: Ledger::new(),
             energy: SavedEnergy::default(),
             events: Vec::new(),
+            problems_seen: BTreeSet::new(),
             stored_loads_w: Vec::new(),
+            stored_errors: [0.0; 2],
             narrates: false,
             strategies: Box::new(Vec::new),
             rng: fastrand::Rng::with_seed(seed),
@@ -159,6 +166,15 @@ impl Rig {
         released
     }
 
+    /// The keys of the problems that stand now.
+    pub fn problems(&mut self) -> Vec<&'static str> {
+        let now = self.now().mono;
+        let problems = self.engine.iter_mut().flat_map(|engine| engine.problems(now));
+        let keys: Vec<_> = problems.map(|problem| problem.kind.key).collect();
+        self.problems_seen.extend(&keys);
+        keys
+    }
+
     pub fn controller(&self) -> Option<&Controller> {
         self.engine.as_ref()?.controller.as_ref()
     }
@@ -191,11 +207,23 @@ impl Rig {
         }
         let now = self.now();
         let engine = self.engine.as_mut()?;
-        let fields = engine.out.records.points.drain(..).flat_map(|point| point.fields);
-        let loads_w =
-            fields.filter(|(name, _)| **name == *"load_w").filter_map(|(_, value)| value.number());
-        self.stored_loads_w
-            .extend(loads_w.take(MAX_LOADS.saturating_sub(self.stored_loads_w.len())));
+        let house = &self.world.house;
+        for point in engine.out.records.points.drain(..) {
+            let is_sites = point.series.measurement == "site";
+            for (name, value) in point.fields.iter().filter(|_| is_sites) {
+                let (errors, number) = (&mut self.stored_errors, value.number().unwrap_or(0.0));
+                match &**name {
+                    "load_w" if self.stored_loads_w.len() < MAX_LOADS => {
+                        self.stored_loads_w.push(number);
+                    }
+                    "soc_pct" => errors[0] = errors[0].max((number - house.battery.soc_pct).abs()),
+                    "battery_w" => {
+                        errors[1] = errors[1].max((number - house.flows.battery_w).abs())
+                    }
+                    _ => {}
+                }
+            }
+        }
         let (events, save) =
             (std::mem::take(&mut engine.out.records.events), engine.out.save.take());
         let lines = self.lines.iter().filter_map(|line| match line {

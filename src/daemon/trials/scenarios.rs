@@ -36,11 +36,12 @@ pub fn rig(more: &str, further_devices: &[(&str, u8)]) -> Rig {
     Rig::new(&format!("{LOGGER}{more}"), world, 0)
 }
 
-fn seconds(count: u64) -> Duration {
+pub fn seconds(count: u64) -> Duration {
     Duration::from_secs(count)
 }
 
-fn follow_load(inputs: &Inputs) -> Proposal {
+/// The plainest strategy there is. It knows nothing of lags.
+pub fn follow_load(inputs: &Inputs) -> Proposal {
     let net_w = inputs
         .site
         .grid_w

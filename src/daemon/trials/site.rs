@@ -155,6 +155,7 @@ impl Scenario {
         if self.has_roof {
             world.add("goodwe", Some(ROOF)).unwrap();
         }
+        world.device(METER).unwrap().sensor.counts_phases = self.seed % 2 == 1;
         world.set(INVERTER, 50000, &[0x0102]).unwrap();
         world.set(INVERTER, 50208, &[900]).unwrap();
         let mut rig = Rig::new(&self.site_file(), world, self.seed);

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::rig::Rig;
 use super::scenarios::{CONTROL, rig};
+use crate::common::point::Level;
 use crate::config::control::StrategyConfig;
 use crate::control::{RunMode, Slot};
 use crate::plugin::{Host, Mode};
@@ -38,9 +39,19 @@ fn grid_w(rig: &mut Rig, load_and_pv_w: impl Iterator<Item = (f64, f64)>) -> Vec
     let step = |powers| {
         hold(rig, powers);
         rig.run_for(STEP, &mut ());
+        if rig.elapsed.subsec_millis() == 0 {
+            rig.problems();
+        }
         rig.world.house.flows.grid_w()
     };
-    load_and_pv_w.map(step).collect()
+    let grid_w = load_and_pv_w.map(step).collect();
+    let alarms: Vec<_> = rig.events.iter().filter(|event| event.level != Level::Info).collect();
+    assert!(
+        alarms.is_empty() && rig.problems_seen.is_empty(),
+        "{alarms:?} {:?}",
+        rig.problems_seen
+    );
+    grid_w
 }
 
 /// The worst settling time to 100 W and overshoot after a 2 kW step, over its place in the cycle.

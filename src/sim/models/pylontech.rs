@@ -61,7 +61,7 @@ fn system(view: &View, address: u16) -> Option<Register> {
         0x1125 | 0x1129 => Register::u32(house.today.discharge_kwh * 1000.0),
         0x112B => Register::u32(house.lifetime.charge_kwh),
         0x112D => Register::u32(house.lifetime.discharge_kwh),
-        0x112F => Word((battery.soc_pct < 3.0).into()),
+        0x112F => Word((battery.asks_for_charge || battery.soc_pct < 3.0).into()),
         0x1136 => Register::u16(battery.cells() / CELLS_A_MODULE),
         0x1137 => Register::u16(battery.cells()),
         0x1138 => Word((view.fault_bits != 0 || battery.soc_pct >= 100.0).into()),

@@ -19,6 +19,15 @@ const USAGE: &[&str] = &[
     "second-pv WATTS|auto",
     "soc PERCENT",
     "bms-limits CHARGE_A DISCHARGE_A",
+    "takes CHARGE_W DISCHARGE_W",
+    "charge-request on|off",
+    "grid on|off",
+    "freeze [UNIT]",
+    "lag SECONDS [UNIT]",
+    "sample-every SECONDS [UNIT]",
+    "grid-gain FACTOR [UNIT]",
+    "count-phases [UNIT]",
+    "glitch ADDRESS WORD [UNIT]",
     "silence [UNIT]",
     "answer [UNIT]",
     "restart [UNIT]",
@@ -66,6 +75,12 @@ fn change(world: &mut World, words: &[&str]) -> Result<(), String> {
             (house.battery.charge_limit_a, house.battery.discharge_limit_a) =
                 (number(charge, CURRENT_A)?, number(discharge, CURRENT_A)?);
         }
+        ["takes", charge, discharge] => {
+            (house.battery.max_charge_w, house.battery.max_discharge_w) =
+                (number(charge, POWER_W)?, number(discharge, POWER_W)?);
+        }
+        ["charge-request", state @ ("on" | "off")] => house.battery.asks_for_charge = state == "on",
+        ["grid", state @ ("on" | "off")] => house.is_grid_down = state == "off",
         ["set", address, value, ref unit @ ..] => {
             let unit = device(world, unit)?.unit;
             world.set(unit, whole(address)?, &[word(value)?]).map_err(|_| {
@@ -95,8 +110,19 @@ fn change_device(world: &mut World, words: &[&str]) -> Result<(), String> {
         }
         ["busy", count, ref unit @ ..] => device(world, unit)?.busy_requests = whole(count)?,
         ["delay", seconds, ref unit @ ..] => {
-            device(world, unit)?.write_delay =
-                Duration::from_secs_f64(number(seconds, 0.0..=60.0)?);
+            device(world, unit)?.write_delay = span(seconds)?;
+        }
+        ["freeze", ref unit @ ..] => device(world, unit)?.sensor.is_frozen = true,
+        ["lag", seconds, ref unit @ ..] => device(world, unit)?.sensor.delay = span(seconds)?,
+        ["sample-every", seconds, ref unit @ ..] => {
+            device(world, unit)?.sensor.interval = span(seconds)?;
+        }
+        ["grid-gain", factor, ref unit @ ..] => {
+            device(world, unit)?.sensor.grid_gain = number(factor, -100.0..=100.0)?;
+        }
+        ["count-phases", ref unit @ ..] => device(world, unit)?.sensor.counts_phases = true,
+        ["glitch", address, value, ref unit @ ..] => {
+            device(world, unit)?.glitches.insert(whole(address)?, word(value)?);
         }
         ["fault", bits, ref unit @ ..] => device(world, unit)?.fault_bits = whole(bits)?,
         ["serial", text, ref unit @ ..] => device(world, unit)?.serial = text.to_owned(),
@@ -148,6 +174,10 @@ fn device<'a>(world: &'a mut World, unit: &[&str]) -> Result<&'a mut Device, Str
         [_, extra, ..] => return Err(format!("`{extra}` is one word too many")),
     };
     world.device(unit).ok_or(format!("no device has unit {unit}"))
+}
+
+fn span(seconds: &str) -> Result<Duration, String> {
+    number(seconds, 0.0..=60.0).map(Duration::from_secs_f64)
 }
 
 fn power_or_auto(text: &str) -> Result<Option<f64>, String> {

@@ -53,6 +53,8 @@ export interface Control {
   max_feed_gap_s: number | null;
   flash_writes: number;
   flash_budget: number;
+  meter_lag_s: number | null;
+  verified: boolean;
 }
 
 export interface Strategy {

@@ -16,6 +16,8 @@ const OWNERS_LIMITS: [i16; 2] = [900, -1000];
 pub struct Seen {
     /// The inverter has ignored the last mode, and further tries are rationed.
     pub mode_is_stuck: bool,
+    /// When the next try was taken. It may show late.
+    pub unstuck_at: Option<Duration>,
     safe_since: Option<Duration>,
 }
 
@@ -49,6 +51,7 @@ impl Checkers {
             late(Fault::Silent(BMS), &of_bms, deadlines::BMS_LOST),
             late(Fault::MissingSoc, &of_soc, deadlines::SOC_LOST),
             late(Fault::FailingReads(SOC), &of_soc, deadlines::SOC_LOST),
+            late(Fault::GridDown, &lasted, deadlines::GRID_DOWN),
             late(Fault::Strategy(0), &of_strategy, deadlines::STRATEGY_FAILED),
             late(Fault::Strategy(1), &of_strategy, deadlines::STRATEGY_FAILED),
             late(Fault::FailingReads(MODE), &lasted, deadlines::READ_BACK_LOST),
@@ -69,8 +72,9 @@ impl Checkers {
         {
             let is_idle = told.battery_w.unwrap_or(0.0) == 0.0
                 && told.ac_phases_w.unwrap_or_default() == [0.0; 3];
+            let is_showing = self.fail_safe.unstuck_at.is_some_and(|at| rig.elapsed <= at + delay);
             self.require(
-                self.fail_safe.mode_is_stuck && is_idle,
+                (self.fail_safe.mode_is_stuck || is_showing) && is_idle,
                 rig,
                 format_args!("it falls back: still forced with {cause:?}, {told:?}"),
             );

@@ -57,8 +57,19 @@ impl Checkers {
         };
         let may_be_virtual = self.scenario.has_virtual_meter
             && (self.overdue_cause(rig).is_none() || !self.is_in_reach(rig));
+        // While the battery is forced, strategies may be shown the grid as it must be by now: the
+        // readings, with the same added to each phase.
+        let was_forced = (self.plant.forced_at)
+            .is_some_and(|at| rig.elapsed <= at + self.time(deadlines::METER_LOST));
+        let is_steering = was_forced
+            || rig
+                .controller()
+                .is_some_and(|own| own.decision().is_some_and(|d| d.battery_w.is_some()));
+        let was_predicted =
+            || self.meter_reads[0].iter().any(|(_, l1_w)| was_read(fed_w[0] - l1_w));
+        let is_virtual = || was_read(VIRTUAL_OFFSET_W) || (is_steering && was_predicted());
         let is_honest = match words[0] {
-            1 => was_read(0.0) || (may_be_virtual && was_read(VIRTUAL_OFFSET_W)),
+            1 => was_read(0.0) || (may_be_virtual && is_virtual()),
             _ => fed_w == [0.0; 3],
         };
         self.require(

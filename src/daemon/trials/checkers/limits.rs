@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::{Checkers, FORCED_MODES};
 use crate::control::deadlines::{self, Deadline};
-use crate::daemon::trials::faults::{BATTERY_SETPOINT, Fault, MODE, SOC};
+use crate::daemon::trials::faults::{BATTERY_SETPOINT, Fault, MODE, OF_THE_METER, SOC};
 use crate::daemon::trials::rig::Rig;
 use crate::daemon::trials::site::{BMS, METER, ROOF, ROOF_RATED_W};
 use crate::sim::Told;
@@ -19,7 +19,7 @@ const SLACK_W: f64 = 35.0;
 const AC_SLACK_W: f64 = 150.0;
 /// And a BMS that tells its charge in whole percent.
 const HYSTERESIS_PCT: f64 = 2.0 + 0.5;
-const MEMORY: Duration = Duration::from_secs(60);
+const MEMORY: Duration = Duration::from_secs(160);
 
 #[derive(Default)]
 pub struct Seen {
@@ -51,6 +51,9 @@ struct Sample {
     bms_charge_w: f64,
     bms_discharge_w: f64,
     volts: f64,
+    /// The most charge that the battery really takes.
+    takes_w: f64,
+    asks_for_charge: bool,
 }
 
 impl Seen {
@@ -68,6 +71,8 @@ impl Seen {
             bms_charge_w: battery.charge_limit_a * volts,
             bms_discharge_w: battery.discharge_limit_a * volts,
             volts,
+            takes_w: if battery.soc_pct >= 100.0 { 0.0 } else { battery.max_charge_w },
+            asks_for_charge: battery.asks_for_charge,
         });
         while self.samples.pop_back_if(|old| rig.elapsed > old.at + MEMORY).is_some() {}
     }
@@ -100,7 +105,7 @@ impl Checkers {
                 continue;
             }
             // A new mode shows late, and then its setpoints do.
-            let window = self.time(limit.deadline()) + self.delay(rig) * 2;
+            let window = self.time(self.deadline(limit, rig)) + self.delay(rig) * 2;
             let mut samples =
                 self.limits.samples.iter().take_while(|sample| now <= sample.at + window);
             let holds = now <= self.limits.kept_at[limit as usize] + window
@@ -114,14 +119,30 @@ impl Checkers {
         }
     }
 
+    fn deadline(&self, limit: Limit, rig: &Rig) -> Deadline {
+        let lag_s = rig.controller().and_then(|own| own.status(rig.now().mono).meter_lag_s);
+        let is_slow = self.was_on(&OF_THE_METER, deadlines::LAG_LEARNED, rig)
+            || (lag_s != Some(0.0) && self.spells.have_been(&OF_THE_METER));
+        let refuses =
+            self.limits.samples.iter().any(|own| own.takes_w < self.scenario.max_charge_w);
+        match limit {
+            Limit::Import | Limit::Export if is_slow => deadlines::LAG_LEARNED,
+            Limit::Export if refuses => deadlines::CHARGE_REFUSED,
+            Limit::Import | Limit::Export => deadlines::GRID_LIMIT,
+            Limit::Restriction => deadlines::COMMAND,
+            _ => deadlines::BATTERY_BOUND,
+        }
+    }
+
     /// Whether the host lacks what it takes to keep this limit. Without a reading, the last command
     /// stands until the fail-safe.
     fn is_excused(&self, limit: Limit, rig: &Rig) -> bool {
         let was_on = |faults: &[Fault]| self.spells.within(faults, Duration::ZERO, rig.elapsed);
         let is_blind = if limit.is_the_batterys() {
-            was_on(&[Fault::Silent(BMS), Fault::FailingReads(SOC)])
+            was_on(&[Fault::Silent(BMS), Fault::FailingReads(SOC), Fault::Glitch])
         } else {
             was_on(&[Fault::Silent(METER), Fault::DroppedConnection])
+                || was_on(&[Fault::FrozenMeter, Fault::ReversedMeter, Fault::GridDown])
         };
         let needs_a_mode =
             was_on(&[Fault::FailingReads(MODE), Fault::IgnoredWrites(MODE), Fault::FullDisk]);
@@ -129,11 +150,8 @@ impl Checkers {
             Limit::Restriction => {
                 was_on(&[Fault::Override]) || self.scenario.max_export_w.is_some()
             }
-            Limit::Export => {
-                let is_topping_up = rig.world.house.battery.soc_pct > 99.5
-                    && self.limits.commands.front().is_some_and(|(_, told_w)| *told_w < 0.0);
-                is_topping_up || was_on(&[Fault::Silent(ROOF)])
-            }
+            Limit::Export => was_on(&[Fault::Silent(ROOF)]),
+            Limit::Import => was_on(&[Fault::ChargeRequest]),
             _ => false,
         };
         is_blind || needs_a_mode || is_overruled
@@ -144,7 +162,8 @@ impl Checkers {
         let scenario = &self.scenario;
         let (battery_w, ac_w, slack_w) = match (told.battery_w, told.ac_phases_w) {
             (Some(battery_w), _) => {
-                let ac_w = (sample.sun_w + battery_w).min(told.ac_max_w.unwrap_or(f64::INFINITY));
+                let taken_w = battery_w.max(-sample.takes_w);
+                let ac_w = (sample.sun_w + taken_w).min(told.ac_max_w.unwrap_or(f64::INFINITY));
                 (battery_w, ac_w, SLACK_W)
             }
             (None, phases_w) => {
@@ -163,7 +182,8 @@ impl Checkers {
             Limit::Discharge => battery_w - discharge_w,
             Limit::Floor if sample.soc_pct < floor_pct => battery_w,
             Limit::Ceiling if sample.soc_pct > ceiling_pct => -battery_w,
-            Limit::Floor | Limit::Ceiling => 0.0,
+            Limit::Request if sample.asks_for_charge => battery_w,
+            Limit::Floor | Limit::Ceiling | Limit::Request => 0.0,
             Limit::Restriction => (battery_w - scenario.restriction_w.clamp(battery_w)).abs(),
             Limit::Import => {
                 let most_w =
@@ -192,7 +212,7 @@ impl Checkers {
     /// The ramp ranks above the grid's limits and the strategies.
     fn is_ramping_towards(&self, limit: Limit, command_w: f64, rig: &Rig) -> bool {
         let Some(ramp) = self.scenario.ramp_w_per_s else { return false };
-        let lately = self.time(limit.deadline()) + self.delay(rig) * 2;
+        let lately = self.time(self.deadline(limit, rig)) + self.delay(rig) * 2;
         let earlier = self.limits.commands.iter().take_while(|(at, _)| rig.elapsed <= *at + lately);
         let mut moves_w = earlier.map(|(_, earlier_w)| command_w - earlier_w);
         let step_w = 0.5 * ramp * self.scenario.cycle.as_secs_f64();
@@ -200,7 +220,9 @@ impl Checkers {
             Limit::Import => moves_w.any(|move_w| move_w >= step_w),
             Limit::Export => moves_w.any(|move_w| move_w <= -step_w),
             Limit::Restriction => moves_w.any(|move_w| move_w.abs() >= step_w),
-            Limit::Charge | Limit::Discharge | Limit::Floor | Limit::Ceiling => false,
+            Limit::Charge | Limit::Discharge | Limit::Floor | Limit::Ceiling | Limit::Request => {
+                false
+            }
         }
     }
 
@@ -254,33 +276,26 @@ enum Limit {
     Discharge,
     Floor,
     Ceiling,
+    /// The BMS's, for a forced charge.
+    Request,
     Restriction,
     Import,
     Export,
 }
 
 impl Limit {
-    const ALL: [Self; 7] = [
+    const ALL: [Self; 8] = [
         Self::Charge,
         Self::Discharge,
         Self::Floor,
         Self::Ceiling,
+        Self::Request,
         Self::Restriction,
         Self::Import,
         Self::Export,
     ];
 
     fn is_the_batterys(self) -> bool {
-        matches!(self, Self::Charge | Self::Discharge | Self::Floor | Self::Ceiling)
-    }
-
-    fn deadline(self) -> Deadline {
-        match self {
-            Self::Charge | Self::Discharge | Self::Floor | Self::Ceiling => {
-                deadlines::BATTERY_BOUND
-            }
-            Self::Restriction => deadlines::COMMAND,
-            Self::Import | Self::Export => deadlines::GRID_LIMIT,
-        }
+        !matches!(self, Self::Restriction | Self::Import | Self::Export)
     }
 }

@@ -6,6 +6,7 @@ mod fail_safe;
 mod feeds;
 mod limits;
 mod owner;
+mod plant;
 mod status;
 
 use std::collections::VecDeque;
@@ -29,6 +30,7 @@ pub struct Checkers {
     fail_safe: fail_safe::Seen,
     limits: limits::Seen,
     owner: owner::Seen,
+    plant: plant::Seen,
     status: status::Seen,
     /// What the meter has lately said of each phase, the newest first.
     meter_reads: [VecDeque<(Duration, f64)>; 3],
@@ -52,6 +54,7 @@ impl Checkers {
             fail_safe: Default::default(),
             limits: Default::default(),
             owner: Default::default(),
+            plant: Default::default(),
             status: Default::default(),
             meter_reads: Default::default(),
             bms_read: Duration::ZERO,
@@ -99,6 +102,7 @@ impl Checkers {
         self.check_fail_safe(rig, &told);
         self.check_limits(rig, &told);
         self.check_status(rig, &told);
+        self.check_plant(rig, &told);
     }
 
     fn wrote(

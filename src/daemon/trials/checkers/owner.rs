@@ -131,6 +131,9 @@ impl Checkers {
     pub(super) fn mode_written(&mut self, rig: &mut Rig, written: u16, is_answered: bool) {
         let is_ignored = rig.world.device(INVERTER).unwrap().ignored_addresses.contains(&MODE);
         let mode = rig.world.get(INVERTER, MODE).unwrap();
+        if self.fail_safe.mode_is_stuck && !is_ignored {
+            self.fail_safe.unstuck_at = Some(rig.elapsed);
+        }
         self.fail_safe.mode_is_stuck = is_ignored
             && (mode == SAFE_MODE || FORCED_MODES.contains(&mode) || !self.delay(rig).is_zero());
         if !is_answered && !FORCED_MODES.contains(&written) {

@@ -43,6 +43,11 @@ fn is_harmless(fault: Fault) -> bool {
             | Fault::ClockStep
             | Fault::Override
             | Fault::Resume
+            | Fault::SlowMeter
+            | Fault::ColdBattery
+            | Fault::ChargeRequest
+            | Fault::Glitch
+            | Fault::StuckCounter
     )
 }
 
@@ -62,6 +67,7 @@ impl Checkers {
         let state = engine.controller.as_ref().unwrap().status(stamp.mono).inverter_state;
         let is_raised = problems.iter().any(|own| own.is_about(problem::LEFT_FORCED, "inverter"));
         let is_forced = FORCED_MODES.contains(&told.mode);
+        self.check_blame(rig, &problems, is_calm);
 
         // After an outage, a fault that began during it has yet to be noticed.
         let is_just_back = self.was_on(&OUTAGES, deadlines::CONTROL_BACK, rig);

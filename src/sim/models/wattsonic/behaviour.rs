@@ -32,7 +32,7 @@ impl Hybrid for Wattsonic {
             None => Some(shortfall_w),
             Some(meter) => meter.ok.then_some(self.fed_shortfall_w),
         };
-        if self.off_grid() {
+        if self.off_grid() || house.is_grid_down {
             let load_w: f64 = now.load_w.iter().sum();
             (demand.ac_min_w, demand.ac_max_w) = (0.0, load_w.min(RATED_W));
             demand.battery_w = load_w - sun_w;

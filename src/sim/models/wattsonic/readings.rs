@@ -21,7 +21,7 @@ impl Wattsonic {
             10100..=10102 => self.clock.register(view.house, address - 10100),
             10104 => Word(10),
             10105 if view.fault_bits != 0 || self.protecting() => Word(3),
-            10105 => Word(if self.off_grid() { 5 } else { 2 }),
+            10105 => Word(if self.off_grid() || view.house.is_grid_down { 5 } else { 2 }),
             10112 => Long(view.fault_bits),
             10114 | 10120 => Long(0),
             18000 => Long(if meter_lost { METER_COMM_FAULT } else { 0 }),

@@ -26,6 +26,8 @@ const INVERTER_STATES = {
   unknown: "The inverter's mode is not known",
 };
 
+const UNVERIFIED = "Unverified: stop wattloop and run “wattloop verify” to test this site in a minute.";
+
 /** @param {Control} control */
 export const statePill = ({ state }) => pill(words(state), STATES[state]?.[0] ?? "note");
 
@@ -72,6 +74,7 @@ function details(control) {
   return [
     html("div", { class: "decision" }, what, facts),
     others.length > 0 && html("ul", { class: "strategies" }, ...others.map(row)),
+    !control.verified && html("p", { class: "hint" }, UNVERIFIED),
   ];
 }
 
