@@ -32,7 +32,7 @@ pub use actions::Actions;
 pub use command::serves;
 pub use controlled_device::{NewLock, SerialLock};
 pub use controller::{Controller, RunMode};
-pub use decider::{Decider, Decision, Plant, Situation};
+pub use decider::{Decider, Decision, Plant, Situation, is_at_cap};
 pub use driver::Lock;
 pub use forced::LeftBehind;
 pub use manual::check_override;

@@ -18,6 +18,8 @@ pub struct Cadence {
     pub inputs: Vec<SignalId>,
     /// Polled ahead of everything else.
     guards: Vec<SignalId>,
+    /// Polled as often, but in their turn: on a slow line, control must not starve for them.
+    watches: Vec<SignalId>,
     guard_period: Duration,
     cycle: Duration,
     stale_after: Duration,
@@ -29,6 +31,7 @@ impl Cadence {
             return Self::default();
         };
         let (mut inputs, mut guards): (Vec<Quantity>, Vec<Quantity>) = Default::default();
+        let mut watches = Vec::new();
         let is_bms = wiring.bms == Some(device);
         if wiring.grid.contains(&device) {
             inputs.push(Quantity::GridW);
@@ -37,7 +40,7 @@ impl Cadence {
         }
         if wiring.controlled().any(|id| id == device) {
             inputs.extend([Quantity::BatteryW, Quantity::InverterW, Quantity::PvW]);
-            guards.push(Quantity::GridDown);
+            watches.push(Quantity::GridDown);
             if wiring.bms.is_none() && !wiring.bms_pushed {
                 guards.extend([
                     Quantity::ForceCharge,
@@ -64,6 +67,7 @@ impl Cadence {
         Self {
             inputs: sources(inputs),
             guards: profile.sources_of(sources(guards).into_iter().chain(for_commands)),
+            watches: sources(watches),
             guard_period: control.cycle.0.max(if is_bms {
                 BMS_GUARD_PERIOD
             } else {
@@ -94,6 +98,8 @@ impl Cadence {
             (period < self.cycle).then_some(Pace { period, goes_first: false })
         } else if self.guards.contains(&signal) && period >= self.guard_period {
             Some(Pace { period: self.guard_period, goes_first: true })
+        } else if self.watches.contains(&signal) {
+            Some(Pace { period: period.min(self.guard_period), goes_first: false })
         } else {
             Some(Pace { period, goes_first: false })
         }

@@ -172,7 +172,7 @@ impl DeviceValues {
         let mut guards = std::mem::take(&mut self.guards);
         let mut rated_w = None;
         for guard in &mut guards {
-            if !reply.iter().any(|(id, _)| guard.sources.contains(id)) {
+            if !guard.takes_up(|source| reply.iter().any(|(id, _)| *id == source)) {
                 continue;
             }
             let supply = self.profile.supply(guard.quantity);

@@ -78,6 +78,8 @@ pub struct Guard {
     /// The largest size that has been believed.
     peak: f64,
     doubt: Option<Doubt>,
+    /// A source that came with the last reading.
+    last_source: Option<SignalId>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -95,12 +97,29 @@ struct Doubt {
 pub fn guards(profile: &Profile) -> Vec<Guard> {
     let guard = |(quantity, rule)| {
         let sources = profile.supply(quantity)?.sources.clone();
-        Some(Guard { quantity, sources, rule, believed: None, peak: 0.0, doubt: None })
+        Some(Guard {
+            quantity,
+            sources,
+            rule,
+            believed: None,
+            peak: 0.0,
+            doubt: None,
+            last_source: None,
+        })
     };
     rules().into_iter().filter_map(guard).collect()
 }
 
 impl Guard {
+    /// Whether a reply with these signals is to be judged. Sources can come in several replies, and
+    /// only the one that raised a doubt can settle it.
+    pub fn takes_up(&mut self, is_read: impl Fn(SignalId) -> bool) -> bool {
+        if self.doubt.is_none() {
+            self.last_source = self.sources.iter().copied().find(|source| is_read(*source));
+        }
+        self.last_source.is_some_and(is_read)
+    }
+
     pub fn believes(&mut self, value: f64, rated_w: Option<f64>, now: Instant) -> bool {
         let is_believed = match self.likelihood(value, rated_w, now) {
             Likelihood::Usual => true,

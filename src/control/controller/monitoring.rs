@@ -7,7 +7,7 @@ use crate::common::lock;
 use crate::common::problem::{self, Problem};
 use crate::control::controlled_device::Duty;
 use crate::control::cycle_inputs;
-use crate::control::decider::is_at_cap;
+use crate::control::is_at_cap;
 use crate::control::response::{Guidance, Metered, Monitor, Sample, Told, Verdict};
 use crate::profile::{CommandKind, Kind, Quantity};
 use crate::site::Values;
@@ -86,6 +86,10 @@ impl Controller {
         let inverter = self.steering.inverter();
         let (decision, command) = (self.report.decision.as_ref()?, inverter.command.as_ref()?);
         let profile = &inverter.config.profile;
+        // Such an inverter takes caps, and decides for itself below them.
+        if profile.commands_settings() {
+            return None;
+        }
         let battery_w = if profile.kind == Kind::Hybrid { decision.battery_w? } else { 0.0 };
         let own = |quantity| Some(values.devices[inverter.id].quantity(quantity, now)?.value);
         // The battery makes up for the sun's moves, unless its own bounds stop it.
@@ -95,14 +99,12 @@ impl Controller {
             let bounded_w = decision.allowed_w.clamp(needed_w);
             Some(measured_w.clamp(needed_w.min(bounded_w), needed_w.max(bounded_w)))
         };
-        let expected_w = match command.kind {
-            CommandKind::Ac | CommandKind::AcPhases => under_ac_w().unwrap_or(battery_w),
-            _ => command.power_w().unwrap_or(battery_w),
-        };
-        let (free_w, is_exact) = (decision.free_w, !profile.commands_settings());
+        let is_ac = matches!(command.kind, CommandKind::Ac | CommandKind::AcPhases);
+        let expected_w = if is_ac { under_ac_w() } else { command.power_w() }.unwrap_or(battery_w);
+        let ac_w = command.power_w().filter(|_| is_ac);
         let pv_w = values.pv_parts(now).flatten().map(|part| part.value).sum();
         let cuts_pv = decision.pv_max_w.is_some_and(|cap_w| is_at_cap(pv_w, cap_w));
-        Some(Told { battery_w, expected_w, free_w, cuts_pv, is_exact })
+        Some(Told { battery_w, expected_w, ac_w, free_w: decision.free_w, cuts_pv })
     }
 
     pub(super) fn verdict(&self) -> Option<Verdict> {

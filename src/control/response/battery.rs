@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use super::sample::Sample;
+use super::sample::{Sample, Told};
 use super::verdict::Verdict;
 use crate::plugin::Range;
 
@@ -30,7 +30,7 @@ pub struct Following {
     window: Duration,
     steered_since: Option<Instant>,
     /// The time, what was told and what was measured, within the window.
-    recent: VecDeque<(Instant, f64, f64)>,
+    recent: VecDeque<(Instant, Told, f64)>,
     refusal: Option<Refusal>,
     /// By how much it has been short while it could have taken more, as with conversion losses.
     usual_gap_w: f64,
@@ -100,14 +100,17 @@ impl Following {
             return None;
         };
         self.recent.retain(|(at, ..)| now < *at + self.window);
-        self.recent.push_back((now, told.expected_w, measured_w));
+        self.recent.push_back((now, told, measured_w));
         if now < *self.steered_since.get_or_insert(now) + self.window / 2 {
             return None;
         }
         // Both move, so only a gap between all of one and all of the other counts.
-        let told_w = span(self.recent.iter().map(|(_, told_w, _)| *told_w));
+        let told_w = span(self.recent.iter().map(|(_, told, _)| told.expected_w));
         let did_w = span(self.recent.iter().map(|(.., measured_w)| *measured_w));
-        let above_w = (did_w.min - told_w.max).max(0.0) - (told_w.min - did_w.max).max(0.0);
+        // An AC power that keeps moving is always a little ahead of the inverter.
+        let ac_w = span(self.recent.iter().filter_map(|(_, told, _)| told.ac_w));
+        let beyond = |gap_w: f64| (gap_w - (ac_w.max - ac_w.min).max(0.0)).max(0.0);
+        let above_w = beyond(did_w.min - told_w.max) - beyond(told_w.min - did_w.max);
         let takes_all = told_w.max < -DEVIATION_W && did_w.max < told_w.min + REFUSED_W;
         if takes_all {
             self.usual_gap_w = 0.0;
@@ -117,7 +120,7 @@ impl Following {
         self.watch_refusal(refuses.then_some(above_w), did_w.min, now);
 
         let least_w = DEVIATION_W.max(DEVIATION_SHARE * told.expected_w.abs());
-        let deviates = told.is_exact && above_w.abs() > least_w && !is_excused(sample, above_w);
+        let deviates = above_w.abs() > least_w && !is_excused(sample, above_w);
         self.watch_deviation(deviates.then_some((told.expected_w, measured_w)), now);
 
         let is_contrary = deviates

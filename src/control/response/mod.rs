@@ -20,7 +20,6 @@ use self::battery::Following;
 use self::lag::Lag;
 use self::nudge::Nudge;
 use self::prediction::Prediction;
-pub use self::probe::PROBE_W;
 use self::probe::{Probe, Progress};
 pub use self::sample::{Metered, Sample, Told};
 use self::step::{LEAST_MOVE_W, Outcome, Step};
@@ -28,8 +27,8 @@ use self::stillness::Stillness;
 use self::trust::Trust;
 pub use self::verdict::Verdict;
 
-/// The wait after a probe that told nothing. It doubles each time.
-const FIRST_PAUSE: Duration = Duration::from_secs(30);
+/// The wait after a test. It doubles with each that tells nothing.
+const FIRST_PAUSE: Duration = Duration::from_secs(5);
 const LAST_PAUSE: Duration = Duration::from_secs(3600);
 
 /// What the rest of control is to go by in this cycle.
@@ -188,7 +187,8 @@ impl Monitor {
         }
         let is_still = self.unshown_move.is_none_or(|at| sample.at >= at + window);
         if self.wants_probe(sample, window, is_still) {
-            self.probe = Probe::around(sample);
+            let has_failed_before = self.pause.is_some_and(|(_, wait)| wait > FIRST_PAUSE);
+            self.probe = Probe::around(sample, has_failed_before && self.trust.has_mirrored());
             self.step = self.step.filter(|_| self.probe.is_none());
         }
         let probe = self.probe.as_mut().filter(|probe| probe.is_settling())?;
@@ -206,7 +206,8 @@ impl Monitor {
     }
 
     fn wants_probe(&self, sample: &Sample, window: Duration, is_still: bool) -> bool {
-        let is_untested = self.step.is_none() && self.trust.needs_test(window, sample.at);
+        let is_untested = self.step.is_none()
+            && self.trust.needs_test(window, self.following.is_obeying(), sample.at);
         let is_doubted = self.trust.has_evidence() || (is_still && is_untested);
         is_doubted && self.may_test(sample.at)
     }
@@ -216,10 +217,8 @@ impl Monitor {
     }
 
     fn pause_tests(&mut self, has_told_nothing: bool, now: Instant) {
-        let wait = match self.pause {
-            Some((_, wait)) if has_told_nothing => LAST_PAUSE.min(wait * 2),
-            _ => FIRST_PAUSE,
-        };
+        let last = self.pause.map_or(FIRST_PAUSE, |(_, wait)| wait);
+        let wait = if has_told_nothing { LAST_PAUSE.min(last * 2) } else { FIRST_PAUSE };
         (self.probe, self.nudge, self.pause) = (None, None, Some((now + wait, wait)));
     }
 

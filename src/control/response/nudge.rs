@@ -20,7 +20,7 @@ pub struct Nudge {
 impl Nudge {
     /// Only where every limit and strategy leaves room.
     pub fn around(sample: &Sample) -> Option<Self> {
-        let base_w = sample.told.filter(|told| told.is_exact)?.battery_w;
+        let base_w = sample.told?.battery_w;
         let sign = sample.free_direction(base_w, SIZES_W[1])?;
         Some(Self { base_w, sign, since: sample.at })
     }

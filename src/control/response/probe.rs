@@ -6,7 +6,9 @@ use super::sample::Sample;
 use super::step::{Outcome, START_PATIENCE, Step, WORKABLE};
 use super::verdict::Verdict;
 
-pub const PROBE_W: f64 = 400.0;
+const PROBE_W: f64 = 400.0;
+/// For a house that is too restless for the usual size.
+const LOUD_PROBE_W: f64 = 1500.0;
 /// So many moves in a row must go wrong in the same way. No load keeps step with them all.
 const MOVES: u32 = 4;
 /// A probe that a load spoils when it is half done starts again, up to this often.
@@ -36,12 +38,15 @@ pub struct Probe {
 
 impl Probe {
     /// Within every limit if it can. Those may rest on a wrong meter, so else towards zero.
-    pub fn around(sample: &Sample) -> Option<Self> {
-        let told = sample.told.filter(|told| told.is_exact)?;
+    pub fn around(sample: &Sample, is_loud: bool) -> Option<Self> {
+        let told_w = sample.told?.battery_w;
         // A battery that does less than it is told would not move for a little less.
-        let base_w = sample.battery_w?.clamp(told.battery_w.min(0.0), told.battery_w.max(0.0));
-        let towards_zero = (base_w.abs() >= PROBE_W).then_some(-base_w.signum());
-        let there_w = base_w + PROBE_W * sample.free_direction(base_w, PROBE_W).or(towards_zero)?;
+        let base_w = sample.battery_w?.clamp(told_w.min(0.0), told_w.max(0.0));
+        let there_w = |size_w: f64| {
+            let towards_zero = (base_w.abs() >= size_w).then_some(-base_w.signum());
+            Some(base_w + size_w * sample.free_direction(base_w, size_w).or(towards_zero)?)
+        };
+        let there_w = there_w(LOUD_PROBE_W).filter(|_| is_loud).or(there_w(PROBE_W))?;
         Some(Self {
             powers_w: [there_w, base_w],
             settling_since: Some(sample.at),

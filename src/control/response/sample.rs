@@ -35,12 +35,12 @@ pub struct Told {
     pub battery_w: f64,
     /// What the battery must do by now. Under an AC power that moves with the sun.
     pub expected_w: f64,
+    /// The AC power, if that is what was commanded.
+    pub ac_w: Option<f64>,
     /// What every limit and strategy would have allowed too.
     pub free_w: Range,
     /// The PV is at its cap.
     pub cuts_pv: bool,
-    /// The inverter takes a setpoint, and not caps that wear its flash.
-    pub is_exact: bool,
 }
 
 impl Sample {

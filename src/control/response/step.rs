@@ -58,6 +58,15 @@ pub fn is_beyond_lag(gain: f64) -> bool {
     gain > TOLERANCE || gain < *WORKABLE.start()
 }
 
+/// Whether two wrong gains tell of the same fault. Noise must not hide a meter that is reversed.
+pub fn are_alike(gain: f64, other: f64) -> bool {
+    (is_mirrored(gain) && is_mirrored(other)) || is_near(gain, other)
+}
+
+fn is_mirrored(gain: f64) -> bool {
+    (0.4..=1.6).contains(&gain)
+}
+
 impl Step {
     pub fn new(before: Sample) -> Self {
         Self {
@@ -94,10 +103,10 @@ impl Step {
         let gain = has_own_moved.then_some(grid_w / own_w).filter(|gain| is_beyond_lag(*gain));
         let held = self.wrong_gain.take();
         if let Some(gain) = gain {
-            let alike = held.filter(|(first, _)| is_near(gain, *first));
+            let alike = held.filter(|(first, _)| are_alike(gain, *first));
             let (_, since) = *self.wrong_gain.insert(alike.unwrap_or((gain, now.at)));
             if now.at >= since + self.dwell {
-                if is_near(gain, 1.0) {
+                if is_near(gain, 1.0) || (is_patient && is_mirrored(gain)) {
                     return Some(Outcome::Mirrored(gain));
                 }
                 // Any other may be a battery that is still on its way.

@@ -34,6 +34,7 @@ struct Run {
     repeats: usize,
     /// The site's own power when the reading was new, or while it was not steered.
     own_w: f64,
+    aim_w: f64,
     inverters: usize,
     is_outdated: bool,
     missed_since: Option<Instant>,
@@ -41,6 +42,7 @@ struct Run {
 
 impl Stillness {
     pub fn observe(&mut self, sample: &Sample, metered: Metered) {
+        let was_lively = self.was_lively();
         let is_repeated = |run: &&mut Run| {
             (run.first.total_w, run.first.phases_w) == (metered.total_w, metered.phases_w)
         };
@@ -50,11 +52,14 @@ impl Stillness {
         (run.last_at, run.repeats) = (metered.at, run.repeats.saturating_add(1));
         // An inverter that decides for itself holds the grid still on purpose.
         if sample.told.is_none() || sample.inverters != run.inverters {
-            (run.own_w, run.inverters) = (sample.own_w, sample.inverters);
+            (run.own_w, run.aim_w, run.inverters) =
+                (sample.own_w, sample.aim_w(), sample.inverters);
         }
         let moved_w = (sample.own_w - run.own_w).abs();
         run.is_outdated = moved_w >= OUTDATING_W;
-        if moved_w >= UNMISSABLE_W {
+        // An inverter that has the meter freezes as a whole, and then only the command moves.
+        let is_unanswered = was_lively && (sample.aim_w() - run.aim_w).abs() >= 2.0 * UNMISSABLE_W;
+        if moved_w >= UNMISSABLE_W || is_unanswered {
             run.missed_since.get_or_insert(sample.at);
         } else {
             run.missed_since = None;
@@ -75,6 +80,7 @@ impl Stillness {
             last_at: metered.at,
             repeats: 0,
             own_w: sample.own_w,
+            aim_w: sample.aim_w(),
             inverters: sample.inverters,
             is_outdated: false,
             missed_since: None,
@@ -105,8 +111,8 @@ impl Stillness {
     /// Whether the total went up and down by a little, as a real house's does.
     fn was_lively(&self) -> bool {
         let small = self.changes_w.iter().filter(|w| **w != 0.0 && w.abs() < JITTER_W);
-        let rises: Vec<_> = small.map(|change_w| *change_w > 0.0).collect();
-        rises.windows(2).filter(|pair| pair[0] != pair[1]).count() >= 2
+        let rises = small.map(|change_w| *change_w > 0.0);
+        rises.clone().zip(rises.skip(1)).filter(|(one, next)| one != next).count() >= 2
     }
 }
 

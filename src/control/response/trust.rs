@@ -11,6 +11,8 @@ const FAR_FROM_ZERO_W: f64 = 300.0;
 const ALIKE_MOVES: u32 = 4;
 /// The longest pause between them.
 const ALIKE_WITHIN: Duration = Duration::from_secs(16);
+/// PV that is not measured makes the load negative too, so that is tested no more often than this.
+const LONG_PUSH: Duration = Duration::from_secs(300);
 /// A sound site has corrected itself by then.
 const LEAST_PUSH: Duration = Duration::from_secs(3);
 
@@ -40,6 +42,9 @@ pub struct Trust {
     /// their number.
     alike: Option<(f64, u32)>,
     moved_at: Option<Instant>,
+    has_ever_answered: bool,
+    /// The readings add up to a load far below zero.
+    is_load_negative: bool,
 }
 
 impl Trust {
@@ -54,6 +59,7 @@ impl Trust {
             && sample.grid_w() * last.grid_w() > 0.0
             && sample.grid_w().abs() > FAR_FROM_ZERO_W;
         self.pushing_since = is_pushing.then_some(self.pushing_since.unwrap_or(sample.at));
+        self.is_load_negative = sample.grid_w() + sample.own_w < -LARGE_MOVE_W;
         let own_w = sample.own_w - last.own_w;
         if own_w.abs() >= LEAST_MOVE_W {
             let gain = (sample.grid_w() - last.grid_w()) / own_w;
@@ -63,7 +69,7 @@ impl Trust {
                 _ if !step::is_beyond_lag(gain) => None,
                 // A load that toggles each cycle makes every move look twice as large.
                 same if gain < 0.0 && own_w.abs() < LARGE_MOVE_W => same,
-                Some((first, count)) if step::is_near(gain, first) => Some((first, count + 1)),
+                Some((first, count)) if step::are_alike(gain, first) => Some((first, count + 1)),
                 _ => Some((gain, 1)),
             };
         }
@@ -76,7 +82,7 @@ impl Trust {
             _ => 0,
         };
         if let Outcome::Answered(_) = outcome {
-            self.alike = None;
+            (self.alike, self.has_ever_answered) = (None, true);
         }
         self.standing = match outcome {
             Outcome::Answered(_) => Standing::Answers { credit: MOST_CREDIT.min(credit + 1) },
@@ -107,16 +113,22 @@ impl Trust {
         }
     }
 
+    pub fn has_mirrored(&self) -> bool {
+        self.standing == Standing::Mirrors
+    }
+
+    /// Whether to hold the battery where it is and probe now, before it runs away.
     pub fn has_evidence(&self) -> bool {
         self.alike.is_some_and(|(_, count)| count >= ALIKE_MOVES)
+            || (self.has_mirrored() && !self.has_ever_answered)
     }
 
     /// Whether to probe at the next quiet moment. `window` is the lag that is allowed for.
-    pub fn needs_test(&self, window: Duration, now: Instant) -> bool {
+    pub fn needs_test(&self, window: Duration, is_obeying: bool, now: Instant) -> bool {
         let has_pushed_for = |span| self.pushing_since.is_some_and(|since| now > since + span);
         match self.standing {
-            Standing::Answers { .. } => false,
-            Standing::Untested => has_pushed_for(window * 2),
+            Standing::Answers { .. } => self.is_load_negative && has_pushed_for(LONG_PUSH),
+            Standing::Untested => is_obeying && has_pushed_for(window * 2),
             Standing::Mirrors => has_pushed_for(LEAST_PUSH),
             Standing::Unreported => true,
         }

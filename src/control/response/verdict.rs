@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::sample::Sample;
+use super::step;
 
 /// Another controller on the site can cause these for a while, so they are tested again.
 const RETEST_AFTER: Duration = Duration::from_secs(3600);
@@ -48,7 +49,7 @@ impl Verdict {
     pub(super) fn is_like(self, other: Self) -> bool {
         match (self, other) {
             (Self::Reversed(a), Self::Reversed(b)) | (Self::Magnified(a), Self::Magnified(b)) => {
-                (a - b).abs() <= 0.25 * a.max(b)
+                step::are_alike(b, a)
             }
             _ => self == other,
         }

@@ -9,6 +9,7 @@ use super::plant_faults::{self, meter};
 use super::rig::Rig;
 use super::scenarios::{CONTROL, follow_load, rig, seconds};
 use super::site::{scripted, wanting};
+use crate::config::Config;
 use crate::control::RunMode;
 use crate::plugin::{Inputs, Proposal};
 use crate::sim::Sensor;
@@ -122,6 +123,54 @@ fn a_reversed_meter_stops_control_until_the_owner_has_acted() {
         watch(&mut rig, 100);
         assert_eq!((mode(&mut rig), rig.problems()), (FORCED, vec![]));
     }
+}
+
+#[test]
+fn a_reversed_meter_is_found_under_a_restless_load_and_grid_limits() {
+    for (noise_w, within_s, seed) in
+        (0..8u8).flat_map(|s| [(0.0, 60, s), (100.0, 60, s), (300.0, 150, s)])
+    {
+        let limits = "grid = { max_import_w = 4000, max_export_w = 600 }";
+        let mut rig = site(&format!("{limits}\n{CONTROL}"), &[], by_host);
+        rig.world.house.fixed_pv_w = Some(400.0 * f64::from(seed));
+        meter(&mut rig).grid_gain = -1.0;
+        rig.start(RunMode::Control);
+        let mut rng = fastrand::Rng::with_seed(seed.into());
+        for second in 0..within_s {
+            let load_w = if second < 5 { 1500.0 } else { 1620.0 };
+            rig.world.house.fix_load(load_w + noise_w * (2.0 * rng.f64() - 1.0));
+            let import_w = watch(&mut rig, 1).end;
+            assert!(import_w < 4000.0 || noise_w > 0.0, "seed {seed}: {import_w} W");
+        }
+        assert!(rig.problems().contains(&"meter_wrong"), "{noise_w} W, seed {seed}");
+    }
+}
+
+#[test]
+fn an_inverter_that_freezes_together_with_its_own_meter_is_found() {
+    let mut rig = site(CONTROL, &[], by_host);
+    let site_file = rig.config.source.text.replace("meter = \"meter\"", "");
+    let site_file =
+        site_file.replace("feed_meter = true", "").replace("sdm630\"", "sdm630\", role = \"none\"");
+    rig.config = Config::from_text(&site_file);
+    rig.start(RunMode::Control);
+    for second in 0..20 {
+        rig.world.house.fix_load(1100.0 + 8.0 * f64::from(second % 2));
+        watch(&mut rig, 1);
+    }
+    inverter(&mut rig).sensor.is_frozen = true;
+    watch(&mut rig, 35);
+    assert!(rig.problems().contains(&"meter_frozen"), "{}", reason(&rig));
+}
+
+#[test]
+fn a_battery_that_gives_too_little_is_named_while_the_import_limit_is_passed() {
+    let mut rig = site(&format!("grid.max_import_w = 4000\n{CONTROL}"), &[], by_host);
+    rig.world.house.fix_load(5000.0);
+    rig.world.house.battery.max_discharge_w = 500.0;
+    rig.start(RunMode::Control);
+    watch(&mut rig, 45);
+    assert_eq!(rig.problems(), ["battery_deviates"]);
 }
 
 #[test]

@@ -147,3 +147,24 @@ fn a_meter_that_dies_meanwhile_ends_it() {
     });
     assert_eq!(exceptions(&report), [("control", Outcome::Failed)]);
 }
+
+#[test]
+fn a_site_whose_pv_is_cut_at_its_export_limit_passes() {
+    let mut rig = site(&format!("grid.max_export_w = 0\n{CONTROL}"), &[]);
+    rig.world.house.fixed_pv_w = Some(4000.0);
+    let report = verified(&mut rig, false, |_| {});
+    assert!(
+        report.passed && exceptions(&report) == [("discharge", Outcome::NotTold)],
+        "{report:#?}"
+    );
+}
+
+#[test]
+fn a_pv_inverter_passes_by_its_curtailment() {
+    let roof = r#"device.pv = { bus = "main", unit = 5, profile = "goodwe", rated_w = 10000 }"#;
+    let mut rig =
+        site(&format!("{roof}\n[control]\ninverter = \"pv\"\nmeter = \"meter\""), &[("goodwe", 5)]);
+    rig.world.house.fixed_second_pv_w = Some(6000.0);
+    let report = verified(&mut rig, false, |_| {});
+    assert!(report.passed && exceptions(&report).is_empty(), "{report:#?}");
+}

@@ -51,12 +51,15 @@ impl Measurements {
 }
 
 /// `sign` is -1 for charge and 1 for discharge.
-pub fn battery(measured: &Measurements, sign: f64) -> Check {
+pub fn battery(measured: &Measurements, sign: f64, takes_caps: bool) -> Check {
     let name = if sign < 0.0 { "charge" } else { "discharge" };
     let moves = measured.moves_towards(sign);
     let Some(gain) = median(moves.iter().map(|own| own.moved_w() / own.asked_w)) else {
         let barred = measured.barred.iter().find(|(own, _)| *own == Stage::Battery(sign * MOVE_W));
-        let limit = barred.map_or("limits", |(_, limit)| limit);
+        let limit = match barred.map_or("limits", |(_, limit)| limit) {
+            "configured power" => "grid's limits or the battery's power",
+            limit => limit,
+        };
         return Check::not_told(name, format!("the {limit} left no room to {name}"));
     };
     let asked_w = median(moves.iter().map(|own| own.asked_w.abs())).unwrap_or(MOVE_W);
@@ -68,6 +71,11 @@ pub fn battery(measured: &Measurements, sign: f64) -> Check {
     if (gain - 1.0).abs() <= TOLERANCE {
         let lag_s = median(moves.iter().filter_map(|own| own.source_lag_s())).unwrap_or(0.0);
         Check::passed(name, format!("{did}, within {lag_s:.0} s"))
+    } else if takes_caps {
+        Check::not_told(
+            name,
+            format!("{did}, as an inverter that only takes caps may; try at night"),
+        )
     } else if gain < -TOLERANCE {
         Check::failed(name, format!("{did} the other way; the profile has a wrong sign"), fix)
     } else if gain < 1.0 && is_at_end {
@@ -107,7 +115,8 @@ pub fn meter(measured: &Measurements, config: &Config) -> Check {
     }
     let (mut text, mut keys) = (shown, Vec::new());
     if gain > 0.0 {
-        text.push_str(", the wrong way round; turn its clamps round, or invert it");
+        text.push_str(", the wrong way round; turn its clamps round");
+        text.extend(device.map(|_| ", or invert it"));
         keys.extend(device.map(|own| format!("invert = {}", !own.installation.invert)));
     }
     if (0.25..0.75).contains(&size) {
@@ -174,7 +183,7 @@ pub fn curtailment(measured: &Measurements, config: &Config) -> Check {
     const NAME: &str = "curtailment";
     let of = |stage| measured.moves.iter().find(|(own, _)| *own == stage).map(|(_, own)| own);
     let (Some(cut), Some(freed)) = (of(Stage::CutPv), of(Stage::FreePv)) else {
-        return Check::not_told(NAME, format!("it takes at least {LEAST_PV_W} W of PV"));
+        return Check::not_told(NAME, format!("less than {LEAST_PV_W} W of PV was flowing"));
     };
     let text = format!("told to fall by {:.0} W, PV fell by {:.0} W", -cut.asked_w, -cut.moved_w());
     let has_returned = (cut.moved_w() + freed.moved_w()).abs() <= LEAST_W;

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use super::moves::{LEAST_W, Move, Row, Source};
+use crate::control::is_at_cap;
 use crate::status::InverterState;
 
 /// How far the battery is moved, and the PV cut.
@@ -67,6 +68,8 @@ pub struct Script {
     count: usize,
     began_s: Option<f64>,
     under_way: Option<Move>,
+    /// PV that an export limit cuts would make up for each move, and hide it from the meter.
+    held_pv_w: Option<f64>,
 }
 
 impl Stage {
@@ -97,9 +100,10 @@ impl Script {
         if abilities.times_watchdog {
             stages.extend([Stage::Battery(-MOVE_W), Stage::Watchdog]);
         }
-        stages.push_back(Stage::FailSafe);
+        // A PV inverter has no fail-safe of its own: it keeps its last limit.
+        stages.extend((abilities.rounds > 0).then_some(Stage::FailSafe));
         let (order, measured, count) = (Order::default(), Measurements::default(), stages.len());
-        Self { order, measured, stages, count, began_s: None, under_way: None }
+        Self { order, measured, stages, count, began_s: None, under_way: None, held_pv_w: None }
     }
 
     pub fn is_over(&self) -> bool {
@@ -172,21 +176,26 @@ impl Script {
 
     /// Leaves out what cannot be tried as things are.
     fn begin_next(&mut self, row: Row) {
-        let was_cut = self.order.pv_max_w.is_some();
+        let ended = self.stages.pop_front();
+        if ended == Some(Stage::TakeOver) {
+            let is_cut = row.pv_max_w.is_some_and(|cap_w| is_at_cap(row.pv_w, cap_w));
+            self.held_pv_w = is_cut.then_some(row.pv_w);
+        }
         let is_pointless = |stage: &mut Stage| match stage {
             Stage::CutPv => row.pv_w < LEAST_PV_W,
-            Stage::FreePv => !was_cut,
+            Stage::FreePv => ended != Some(Stage::CutPv),
             Stage::Watchdog => row.battery_w.abs() < 2.0 * LEAST_W,
             _ => false,
         };
-        self.stages.pop_front();
         while self.stages.pop_front_if(is_pointless).is_some() {}
         self.began_s = None;
         if self.stages.get(1) == Some(&Stage::Watchdog) && row.soc_pct.is_some_and(|s| s > 50.0) {
             self.stages[0] = Stage::Battery(MOVE_W);
         }
         self.order = match self.stages.front() {
-            Some(Stage::Battery(power_w)) => Order { battery_w: *power_w, ..Order::default() },
+            Some(Stage::Battery(power_w)) => {
+                Order { battery_w: *power_w, pv_max_w: self.held_pv_w, ..Order::default() }
+            }
             Some(Stage::CutPv) => Order { pv_max_w: Some(row.pv_w - MOVE_W), ..Order::default() },
             Some(Stage::Watchdog) => Order { withholds_feeds: true, ..self.order },
             Some(Stage::TakeOver | Stage::FreePv) => Order::default(),

@@ -235,9 +235,10 @@ impl Session {
 
     fn findings(&self, config: &Config) -> Vec<Check> {
         let (measured, wiring) = (&self.script.measured, &config.wiring);
+        let takes_caps = config.devices[self.inverter].profile.commands_settings();
         let mut checks = Vec::new();
         if self.abilities.rounds > 0 {
-            checks.extend([-1.0, 1.0].map(|sign| findings::battery(measured, sign)));
+            checks.extend([-1.0, 1.0].map(|sign| findings::battery(measured, sign, takes_caps)));
         }
         if !wiring.grid.is_empty() {
             let meter = findings::meter(measured, config);
@@ -259,7 +260,7 @@ impl Session {
         if self.wants_watchdog {
             checks.push(findings::watchdog(measured, has_feeds(config)));
         }
-        checks.push(findings::fail_safe(measured));
+        checks.extend((self.abilities.rounds > 0).then(|| findings::fail_safe(measured)));
         checks
     }
 }

@@ -106,11 +106,12 @@ impl Checkers {
             }
             // A new mode shows late, and then its setpoints do.
             let window = self.time(self.deadline(limit, rig)) + self.delay(rig) * 2;
-            let mut samples =
-                self.limits.samples.iter().take_while(|sample| now <= sample.at + window);
-            let holds = now <= self.limits.kept_at[limit as usize] + window
-                || samples.any(|sample| self.excess_w(limit, told, sample) <= 0.0)
-                || self.is_ramping_towards(limit, command_w, rig);
+            let kept_at = self.limits.kept_at[limit as usize];
+            let mut since = self.limits.samples.iter().take_while(|sample| sample.at > kept_at);
+            let would_keep = since.find(|sample| self.excess_w(limit, told, sample) <= 0.0);
+            let kept_at = would_keep.map_or(kept_at, |sample| sample.at);
+            self.limits.kept_at[limit as usize] = kept_at;
+            let holds = now <= kept_at + window || self.is_ramping_towards(limit, command_w, rig);
             self.require(
                 holds,
                 rig,
