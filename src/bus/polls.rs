@@ -110,6 +110,12 @@ impl Polls {
         heads.min_by_key(|(urgency, _)| *urgency)
     }
 
+    /// The signals of the polls that go first.
+    pub fn pending_guards(&self) -> impl Iterator<Item = SignalId> {
+        let guards = self.groups.iter().filter(|group| group.pace.goes_first);
+        guards.flat_map(|group| &group.pending).copied()
+    }
+
     pub fn pending(&self) -> impl Iterator<Item = SignalId> {
         self.groups.iter().flat_map(|group| &group.pending).copied()
     }

@@ -18,6 +18,8 @@ use crate::profile::SignalId;
 
 /// Cycles without room for a poll, after which one may delay the next cycle.
 const STARVED_CYCLES: u32 = 4;
+/// And after which one that control depends on may, and goes before a read-back.
+const GUARD_CYCLES: u32 = 3;
 const SHORTEST_WAIT: Duration = Duration::from_millis(100);
 /// For timers that fire late, and estimates that are a little off.
 const MARGIN: Duration = Duration::from_millis(4);
@@ -185,10 +187,17 @@ impl Scheduler {
     /// All that wants the line, in order. `None` sorts before any time.
     fn queue(&self, now: Instant) -> Vec<(Option<Instant>, Purpose, usize)> {
         let mut queue = Vec::new();
+        // On a line with room for one request a cycle, reading back would take it every time.
+        let is_guard_starved = self.stations.iter().any(|station| self.is_guard_starved(station));
         for pending in
             self.pending_jobs.iter().filter(|pending| self.stations[pending.station].is_ready())
         {
-            queue.push((pending.urgency, Purpose::Job(pending.job.requester), pending.station));
+            let Job { requester, work, .. } = &pending.job;
+            let gives_way = is_guard_starved
+                && *requester == Requester::Driver
+                && matches!(work, Work::Read(_));
+            let urgency = if gives_way { Some(now) } else { pending.urgency };
+            queue.push((urgency, Purpose::Job(*requester), pending.station));
         }
         for (index, station) in self.stations.iter().enumerate() {
             let since = Some(station.rests_until.min(now));
@@ -209,8 +218,12 @@ impl Scheduler {
         queue
     }
 
+    fn is_guard_starved(&self, station: &Station) -> bool {
+        self.cycles_without_poll >= GUARD_CYCLES && station.polls.pending_guards().next().is_some()
+    }
+
     /// The time that an exchange may take now.
-    fn room(&self, purpose: Purpose, cost: Cost, now: Instant) -> Duration {
+    fn room(&self, station: &Station, purpose: Purpose, cost: Cost, now: Instant) -> Duration {
         let Some(cycle) = self.cycle.filter(|_| self.serves_control()) else {
             return Duration::MAX;
         };
@@ -219,6 +232,9 @@ impl Scheduler {
             Purpose::Job(Requester::Feed(_) | Requester::Input) => Duration::MAX,
             _ if cycle.gathering => Duration::ZERO,
             Purpose::Job(Requester::Driver) if !self.driver_has_run => Duration::MAX,
+            Purpose::Poll(_) if self.is_guard_starved(station) => {
+                window.max(cost.request + cost.register * 4)
+            }
             _ if self.cycles_without_poll >= STARVED_CYCLES => {
                 window.max(cost.request + cost.register * 16)
             }
@@ -236,7 +252,7 @@ impl Scheduler {
             return Err(Some(station.rests_until));
         }
         let cost = station.cost();
-        let room = self.room(purpose, cost, now);
+        let room = self.room(station, purpose, cost, now);
         let fits = |extent: Extent| cost.of(extent) <= room;
         let plain = |request: Request| {
             let fits = self.wire.time(&request) + station.overhead() <= room;
@@ -277,6 +293,12 @@ impl Scheduler {
                 let mut blocks = station.register_map.plan(station.polls.pending(), cost);
                 let first = blocks.iter().position(|block| block.signals.contains(&urgent));
                 blocks.rotate_left(first.unwrap_or(0));
+                // A read that is cut to fit could lose the very signal that control waits for.
+                if station.polls.pending_guards().next().is_some()
+                    && blocks.first().is_some_and(|block| !fits(block.extent))
+                {
+                    blocks = station.register_map.plan(station.polls.pending_guards(), cost);
+                }
                 first_of(&blocks)
             }
             Purpose::Job(requester) => {

@@ -26,7 +26,8 @@ const INVERTER_STATES = {
   unknown: "The inverter's mode is not known",
 };
 
-const UNVERIFIED = "Unverified: stop wattloop and run “wattloop verify” to test this site in a minute.";
+const UNVERIFIED =
+  "Unverified: stop wattloop and run “wattloop verify” to test this site in a minute.";
 
 /** @param {Control} control */
 export const statePill = ({ state }) => pill(words(state), STATES[state]?.[0] ?? "note");
