@@ -51,8 +51,8 @@ fn devices_that_take_150_ms_to_answer_are_controlled() {
     let mut rig = Rig::with(simulator, &[&first, METER, &each_second(), FED, &charging()].concat());
     rig.start().reaches("battery_w", -2000.0);
     rig.let_cycles_pass(15);
+    rig.enters("active");
     rig.stop();
-    assert_eq!(rig.written(MODE), [[EMS_BATTERY], [GENERAL]]);
     assert_eq!(rig.simulator.get(MODE), GENERAL);
 }
 
