@@ -34,7 +34,7 @@ impl Checkers {
             let is_overridden = self.was_on(&[Fault::Override], deadlines::STRATEGY_FAILED, rig);
             // With a reading missing, the strategies are not asked for a while.
             let is_unasked = self.was_on(
-                &[Fault::Silent(METER), Fault::DroppedConnection],
+                &[Fault::Silent(METER), Fault::DroppedConnection, Fault::Glitch],
                 deadlines::METER_LOST,
                 rig,
             );
