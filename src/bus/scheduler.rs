@@ -390,11 +390,10 @@ impl Scheduler {
         on_wire + wait
     }
 
+    /// Whether another device wants the line. A silent one does if its feed and safety wait for it.
     fn has_company(&self, station: usize) -> bool {
-        self.stations
-            .iter()
-            .enumerate()
-            .any(|(index, other)| index != station && !other.is_offline())
+        let wants_line = |other: &Station| !other.is_offline() || other.is_steered();
+        self.stations.iter().enumerate().any(|(index, other)| index != station && wants_line(other))
     }
 
     pub fn complete(&mut self, outcome: Outcome) {

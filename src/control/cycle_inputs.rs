@@ -16,7 +16,6 @@ pub struct CycleInputs {
     pub site: Snapshot,
     pub plant: Plant,
     pub stale: Option<Stale>,
-    pub is_grid_down: bool,
 }
 
 impl CycleInputs {
@@ -51,15 +50,14 @@ impl CycleInputs {
         let is_old = |reading: &Reading| reading.age >= since_last_cycle;
         let plant = Plant {
             own_pv_w: pv_w - loss_w.max(0.0).round(),
-            known_pv_w: values.pv_parts(now).flatten().map(|part| part.value).sum(),
+            known_pv_w: values.known_pv_w(now),
             rated_w,
             currents,
             out_of_step: [site.grid_w, site.battery_w].iter().flatten().any(is_old),
             asks_for_charge: asks_for_charge(values, inverter, now),
             ..Plant::default()
         };
-        let is_grid_down = own(Quantity::GridDown).is_some_and(|flag| flag != 0.0);
-        Self { site, plant, stale: stale(values, inverter, now), is_grid_down }
+        Self { site, plant, stale: stale(values, inverter, now) }
     }
 
     pub fn follow(&mut self, guidance: Guidance) {
@@ -74,6 +72,10 @@ impl CycleInputs {
             phase.value += change_w / 3.0;
         }
     }
+}
+
+pub fn is_grid_down(values: &Values, inverter: DeviceId, now: Instant) -> bool {
+    values.devices[inverter].quantity(Quantity::GridDown, now).is_some_and(|flag| flag.value != 0.0)
 }
 
 /// Whether the BMS asks for a forced charge, itself or through the inverter.

@@ -36,4 +36,5 @@ pub use decider::{Decider, Decision, Plant, Situation, is_at_cap};
 pub use driver::Lock;
 pub use forced::LeftBehind;
 pub use manual::check_override;
+pub use response::{NEARLY_EMPTY_PCT, NEARLY_FULL_PCT};
 pub use stack::Slot;

@@ -115,6 +115,11 @@ impl Values {
         Some(Reading { value: phase.map_or(Some(total_w), |phase| Some(phases_w?[phase]))?, age })
     }
 
+    /// The PV that is measured now. A sleeping inverter's is left out.
+    pub fn known_pv_w(&self, now: Instant) -> f64 {
+        self.pv_parts(now).flatten().map(|part| part.value).sum()
+    }
+
     pub fn pv_parts(&self, now: Instant) -> impl Iterator<Item = Option<Reading>> {
         let wiring = &self.wiring;
         let inverters =
@@ -133,7 +138,7 @@ impl Values {
         self.wiring.bms_pushed || self.wiring.bms.is_some()
     }
 
-    fn soc_pct(&self, batteries: &[DeviceId], now: Instant) -> Option<Reading> {
+    pub fn soc_pct(&self, batteries: &[DeviceId], now: Instant) -> Option<Reading> {
         match self.wiring.bms {
             Some(bms) => self.devices[bms].quantity(Quantity::SocPct, now),
             None if self.wiring.bms_pushed => {

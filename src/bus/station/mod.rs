@@ -94,6 +94,11 @@ impl Station {
         self.is_offline
     }
 
+    /// Control writes to it, and a silence is not just its night.
+    pub fn is_steered(&self) -> bool {
+        self.vouched.is_some() && !self.config.profile.modbus.sleeps
+    }
+
     /// It has stopped answering, whether or not it has been given up yet.
     pub fn is_failing(&self) -> bool {
         self.is_offline || self.failures >= FAILURES_UNTIL_OFFLINE

@@ -279,8 +279,7 @@ impl Controller {
         let inputs = self.freeze(now.mono);
         if self.mode != RunMode::Release {
             let decided = self.decider.decide(&self.situation(&inputs, time_for_strategies, now));
-            let fault = self.fault(inputs.stale, decided.as_ref().err(), now.mono);
-            let fault = fault.or_else(|| outage(&inputs, decided.as_ref().ok()?));
+            let fault = self.fault(inputs.stale, decided.as_ref().map(Some), now.mono);
             self.supervise(fault, now.mono, out);
             let decision = decided.ok().filter(|_| self.supervisor.is_active());
             self.steer(decision.as_ref().map(|decision| (decision, &inputs)), now.mono);
@@ -322,7 +321,12 @@ impl Controller {
     }
 
     /// The first reason not to steer.
-    fn fault(&self, stale: Option<Stale>, failed: Option<&Failed>, now: Instant) -> Option<Fault> {
+    fn fault(
+        &self,
+        stale: Option<Stale>,
+        decided: Result<Option<&Decision>, &Failed>,
+        now: Instant,
+    ) -> Option<Fault> {
         let inverter = self.steering.inverter();
         let name = inverter.name();
         // A lost connection is ridden out for as long as the readings last.
@@ -333,6 +337,11 @@ impl Controller {
         if let Some(absence) = inverter.absence().filter(|_| !is_ridden_out) {
             return Some(Fault::Unreachable(format!("{name} cannot be controlled: {absence}")));
         }
+        // Without a grid the inverter must carry the house by itself, which no setpoint lets it do.
+        let wants_off_grid = matches!(decided, Ok(Some(own)) if own.target == Target::OffGrid);
+        if !wants_off_grid && cycle_inputs::is_grid_down(&lock(&self.values), inverter.id, now) {
+            return Some(Fault::Other("the grid is down".to_owned()));
+        }
         if let Some(verdict) = self.verdict() {
             return Some(Fault::Other(verdict.to_string()));
         }
@@ -342,7 +351,7 @@ impl Controller {
         if self.awaits_strategies && self.manual.is_none() {
             return Some(Fault::Loading("the strategies are being compiled".to_owned()));
         }
-        if let Some(failed) = failed {
+        if let Err(failed) = decided {
             return Some(Fault::Other(failed.to_string()));
         }
         if self.mode == RunMode::DryRun {
@@ -434,7 +443,7 @@ impl Controller {
         let stale = cycle_inputs::stale(&lock(&self.values), self.steering.inverter().id, now);
         if stale.is_some() && self.mode != RunMode::Release {
             self.store_report(out);
-            self.supervise(self.fault(stale, None, now), now, out);
+            self.supervise(self.fault(stale, Ok(self.report.decision.as_ref()), now), now, out);
             self.steer(None, now);
             self.report.decision = None;
         }
@@ -485,10 +494,4 @@ impl Controller {
     pub fn attends(&self, key: &str) -> bool {
         self.mode != RunMode::DryRun && self.steering.attends(key)
     }
-}
-
-/// Without a grid the inverter must carry the house by itself, which no setpoint lets it do.
-fn outage(inputs: &CycleInputs, decision: &Decision) -> Option<Fault> {
-    (inputs.is_grid_down && decision.target != Target::OffGrid)
-        .then(|| Fault::Other("the grid is down".to_owned()))
 }

@@ -32,19 +32,25 @@ impl Controller {
             return Guidance::default();
         }
         let mut values = lock(&self.values);
-        let (sample, is_steered) =
-            (self.sample(&values, since_last_cycle, now), self.told(&values, now).is_some());
+        let told = self.told(&values, now);
+        let sample = self.sample(&values, told, since_last_cycle, now);
         let Some(monitor) = &mut self.monitor else { return Guidance::default() };
         let guidance = match sample {
             Some(sample) => monitor.observe(sample),
-            None => monitor.skip(is_steered),
+            None => monitor.skip(told.is_some()),
         };
         values.is_meter_unsound = monitor.verdict().is_some_and(Verdict::is_about_meter);
         guidance
     }
 
     /// `None` unless all of its readings are of this cycle.
-    fn sample(&self, values: &Values, since_last_cycle: Duration, now: Instant) -> Option<Sample> {
+    fn sample(
+        &self,
+        values: &Values,
+        told: Option<Told>,
+        since_last_cycle: Duration,
+        now: Instant,
+    ) -> Option<Sample> {
         let inverter = &values.devices[self.steering.inverter().id];
         let own = |quantity| Some(inverter.quantity(quantity, now)?.value);
         let battery_w = if inverter.profile.kind == Kind::Hybrid {
@@ -74,11 +80,11 @@ impl Controller {
             battery_w,
             own_w: battery_w.unwrap_or(0.0) + pv_w,
             inverters,
-            soc_pct: values.snapshot_for(self.steering.inverter().id, now).soc_pct.map(|s| s.value),
+            soc_pct: values.soc_pct(&[self.steering.inverter().id], now).map(|soc| soc.value),
             is_at_rating: own(Quantity::InverterW)
                 .zip(own(Quantity::RatedW))
                 .is_some_and(|(ac_w, rated_w)| ac_w.abs() >= AT_RATING * rated_w),
-            told: self.told(values, now),
+            told,
         })
     }
 
@@ -102,8 +108,8 @@ impl Controller {
         let is_ac = matches!(command.kind, CommandKind::Ac | CommandKind::AcPhases);
         let expected_w = if is_ac { under_ac_w() } else { command.power_w() }.unwrap_or(battery_w);
         let ac_w = command.power_w().filter(|_| is_ac);
-        let pv_w = values.pv_parts(now).flatten().map(|part| part.value).sum();
-        let cuts_pv = decision.pv_max_w.is_some_and(|cap_w| is_at_cap(pv_w, cap_w));
+        let cuts_pv =
+            decision.pv_max_w.is_some_and(|cap_w| is_at_cap(values.known_pv_w(now), cap_w));
         Some(Told { battery_w, expected_w, ac_w, free_w: decision.free_w, cuts_pv })
     }
 

@@ -22,8 +22,8 @@ const DEVIATION_W: f64 = 300.0;
 const DEVIATION_SHARE: f64 = 0.1;
 const WAKING: Duration = Duration::from_secs(30);
 /// Beyond these, a sound battery tapers its charge, and a sound inverter keeps a reserve.
-const NEARLY_FULL_PCT: f64 = 90.0;
-const NEARLY_EMPTY_PCT: f64 = 20.0;
+pub const NEARLY_FULL_PCT: f64 = 90.0;
+pub const NEARLY_EMPTY_PCT: f64 = 20.0;
 
 #[derive(Clone, Debug)]
 pub struct Following {

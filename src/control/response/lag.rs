@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::sample::Sample;
-use super::step::{LEAST_MOVE_W, TOLERANCE};
+use super::step::{LEAST_MOVE_W, TOLERANCE, is_near};
 
 /// What the estimate of the load allows for by itself, in the host and in the strategies.
 pub const USUAL: Duration = Duration::from_secs(1);
@@ -17,6 +17,7 @@ const MARGIN: Duration = Duration::from_secs(3);
 const KEPT: usize = 5;
 /// So many more moves must go unshown at first than are shown, to refute what is known.
 const REFUTING_MOVES: u32 = 6;
+const EARLY_MOVES: u32 = 3;
 
 #[derive(Clone, Debug)]
 pub struct Lag {
@@ -26,11 +27,16 @@ pub struct Lag {
     guess: Option<Duration>,
     /// The moves that the meter did not show at once, less those that it did.
     unshown_moves: u32,
+    /// How far the meter moved in the cycle before.
+    last_grid_move_w: f64,
+    /// The moves in a row that it showed a cycle before the inverter did.
+    early_moves: u32,
 }
 
 impl Lag {
     pub fn new(known: Option<Duration>) -> Self {
-        Self { measurements: known.into_iter().collect(), guess: None, unshown_moves: 0 }
+        let measurements = known.into_iter().collect();
+        Self { measurements, guess: None, unshown_moves: 0, last_grid_move_w: 0.0, early_moves: 0 }
     }
 
     pub fn add(&mut self, lag: Duration) {
@@ -58,6 +64,26 @@ impl Lag {
         match self.measured() {
             Some(lag) => USUAL + lag + lag.min(MARGIN),
             None => self.guess.unwrap_or(if has_battery { UNKNOWN } else { USUAL }),
+        }
+    }
+
+    /// Takes two samples in a row. A late write can land between the inverter's reading and the
+    /// meter's. That is a lag of one cycle, and can be told in a site that never comes to rest.
+    pub fn watch_for_lead(&mut self, last: &Sample, sample: &Sample) {
+        let (own_w, grid_w) = (sample.own_w - last.own_w, sample.grid_w() - last.grid_w());
+        let earlier_grid_w = std::mem::replace(&mut self.last_grid_move_w, grid_w);
+        if own_w.abs() < LEAST_MOVE_W {
+            return;
+        }
+        if !is_near(earlier_grid_w, -own_w) {
+            self.early_moves = 0;
+        } else if !is_near(grid_w, -own_w) {
+            self.early_moves += 1;
+        }
+        if self.early_moves >= EARLY_MOVES && self.measured().is_none_or(|lag| lag.is_zero()) {
+            self.measurements.clear();
+            self.add(sample.at - last.at);
+            self.early_moves = 0;
         }
     }
 

@@ -17,6 +17,7 @@ mod verdict;
 use std::time::{Duration, Instant};
 
 use self::battery::Following;
+pub use self::battery::{NEARLY_EMPTY_PCT, NEARLY_FULL_PCT};
 use self::lag::Lag;
 use self::nudge::Nudge;
 use self::prediction::Prediction;
@@ -174,6 +175,7 @@ impl Monitor {
             return None;
         }
         self.trust.watch(last, sample);
+        self.lag.watch_for_lead(last, sample);
         if self.lag.is_refuted_by(last, sample) {
             self.trust.forget();
         }

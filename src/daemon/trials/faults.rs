@@ -106,8 +106,10 @@ impl Spells {
             .any(|(fault, _, end)| end.is_none_or(|end| now < end + span) && chosen(*fault))
     }
 
-    pub fn have_been(&self, faults: &[Fault]) -> bool {
-        self.0.iter().any(|(fault, ..)| faults.contains(fault))
+    /// Whether it has begun since the last look.
+    pub fn has_just_begun(&self, fault: Fault, now: Duration) -> bool {
+        let lasted = self.lasted(fault, now);
+        !lasted.is_zero() && lasted < Duration::from_secs(2)
     }
 
     /// Zero unless it is on.

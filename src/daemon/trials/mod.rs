@@ -105,3 +105,11 @@ fn long_trial() {
     let threads = std::thread::available_parallelism().map_or(1, usize::from);
     trials(first.parse().unwrap()..end.parse().unwrap(), DAY, threads);
 }
+
+/// In these, each write lands between the inverter's reading and the meter's.
+#[test]
+fn late_writes_are_not_taken_for_a_very_slow_meter() {
+    for (seed, length_s) in [(705, 5900), (877, 3650)] {
+        trial(seed, Duration::from_secs(length_s), false);
+    }
+}

@@ -8,11 +8,11 @@ use super::faults::{BATTERY_POWER, Fault, SOC};
 use super::plant_faults::{self, meter};
 use super::rig::Rig;
 use super::scenarios::{CONTROL, follow_load, rig, seconds};
-use super::site::{scripted, wanting};
+use super::site::{MIDSUMMER_US, scripted, wanting};
 use crate::config::Config;
 use crate::control::RunMode;
 use crate::plugin::{Inputs, Proposal};
-use crate::sim::Sensor;
+use crate::sim::{House, Sensor, World};
 use crate::status::{Action, Change};
 
 const FORCED: u16 = 0x0303;
@@ -437,4 +437,38 @@ fn import_and_export_are_as_billed_however_the_meter_counts() {
             assert!(is_right, "{metering}, {counts_phases}: {found_kwh:?}");
         }
     }
+}
+
+/// An inverter that takes caps, and decides for itself below them.
+pub fn taking_caps() -> Rig {
+    let mut world = World::new(House::new(3, MIDSUMMER_US));
+    world.add("aecc-storage", None).unwrap();
+    world.house.fix_load(1100.0);
+    world.house.fixed_pv_w = Some(0.0);
+    let site_file = r#"
+        bus.main.serial = "line"
+        device.inverter = { bus = "main", profile = "aecc-storage", rated_w = 5000 }
+        battery = { capacity_kwh = 10, max_charge_w = 3000, max_discharge_w = 3000 }
+        control.inverter = "inverter"
+    "#;
+    Rig::new(site_file, world, 0)
+}
+
+#[test]
+fn a_meter_is_not_blamed_for_an_inverter_that_only_takes_caps() {
+    let mut rig = taking_caps();
+    let stepping =
+        |inputs: &Inputs| wanting([1500.0, 3000.0][inputs.uptime.as_secs() as usize / 60 % 2]);
+    rig.strategies = Box::new(move || vec![scripted("plain", stepping)]);
+    rig.start(RunMode::Control);
+    for load_w in [1100.0, 700.0, 1200.0] {
+        rig.world.house.fix_load(load_w);
+        watch(&mut rig, 130);
+    }
+    assert_eq!(rig.controller().unwrap().status(rig.now().mono).state, "active");
+    assert!(
+        !rig.problems_seen.iter().any(|key| key.starts_with("meter_")),
+        "{:?}",
+        rig.problems_seen
+    );
 }

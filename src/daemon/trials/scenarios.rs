@@ -405,3 +405,24 @@ fn no_load_is_stored_that_never_was() {
     );
     assert!(rig.stored_loads_w.last().is_some_and(|load_w| (load_w - 2500.0).abs() < 20.0));
 }
+
+#[test]
+fn other_silent_devices_do_not_delay_the_first_feed_to_an_inverter_that_is_back() {
+    let site_file = format!(
+        r#"device.bms = {{ bus = "main", unit = 2, profile = "pylontech-hv" }}
+        device.pv = {{ bus = "main", unit = 5, profile = "goodwe" }}
+        {CONTROL}"#
+    );
+    for offset_ms in (0..3000).step_by(250) {
+        let mut rig = rig(&site_file, &[("pylontech-hv", 2), ("goodwe", 5)]);
+        rig.start(RunMode::Control);
+        rig.run_for(seconds(20), &mut ());
+        for unit in [INVERTER, METER, 2, 5] {
+            rig.world.device(unit).unwrap().silent = true;
+        }
+        rig.run_for(seconds(30) + Duration::from_millis(offset_ms), &mut ());
+        rig.world.device(INVERTER).unwrap().silent = false;
+        let log = Log::of(&mut rig, Duration::from_millis(2200));
+        assert!(log.0.iter().any(|(_, unit, ..)| *unit == INVERTER), "{offset_ms}");
+    }
+}

@@ -21,6 +21,7 @@ fn site(more: &str, devices: &[(&str, u8)]) -> Rig {
 
 /// Whatever it finds, it must be gentle, and give the owner's mode back.
 fn verified(rig: &mut Rig, times_watchdog: bool, mut meanwhile: impl FnMut(&mut Rig)) -> Report {
+    let owners_mode = rig.world.told().unwrap().mode;
     rig.config = gentle(&rig.config);
     rig.start(RunMode::Control);
     let now = rig.now().mono;
@@ -36,7 +37,7 @@ fn verified(rig: &mut Rig, times_watchdog: bool, mut meanwhile: impl FnMut(&mut 
     let now = rig.now();
     rig.engine.as_mut().unwrap().with_controller(now, |own, out| own.release(now, out));
     rig.run_for(seconds(20), &mut ());
-    assert_eq!(rig.world.told().unwrap().mode, 0x0102);
+    assert_eq!(rig.world.told().unwrap().mode, owners_mode);
     session.report(&rig.config, rig.engine.as_ref().unwrap(), rig.now())
 }
 
@@ -167,4 +168,14 @@ fn a_pv_inverter_passes_by_its_curtailment() {
     rig.world.house.fixed_second_pv_w = Some(6000.0);
     let report = verified(&mut rig, false, |_| {});
     assert!(report.passed && exceptions(&report).is_empty(), "{report:#?}");
+}
+
+#[test]
+fn an_inverter_that_only_takes_caps_does_not_fail_for_doing_less() {
+    let mut rig = super::plant::taking_caps();
+    rig.world.house.fix_load(100.0);
+    let report = verified(&mut rig, false, |_| {});
+    let others = exceptions(&report);
+    assert!(others.contains(&("discharge", Outcome::NotTold)), "{report:#?}");
+    assert!(others.iter().all(|(_, result)| *result != Outcome::Failed), "{report:#?}");
 }

@@ -4,15 +4,13 @@ use super::moves::{LEAST_W, Move, Row, Source, median};
 use super::report::{Check, Outcome};
 use super::script::{LEAST_PV_W, MOVE_W, Measurements, Stage, Timing, WATCHDOG_S};
 use crate::config::{Config, DeviceConfig};
+use crate::control::{NEARLY_EMPTY_PCT, NEARLY_FULL_PCT};
 use crate::profile::Kind;
 
 /// What a right amount may be off by. An inverter loses several percent at so low a power.
 const TOLERANCE: f64 = 0.2;
 /// So many moves must agree on the meter, and half of all.
 const AGREEING_MOVES: usize = 3;
-/// Beyond these, a sound battery may hold back.
-const NEARLY_FULL_PCT: f64 = 90.0;
-const NEARLY_EMPTY_PCT: f64 = 20.0;
 const STOP_STEERING: &str = "shadow = true, under each [[control.strategy]], until this is mended";
 
 impl Measurements {

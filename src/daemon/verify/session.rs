@@ -159,7 +159,7 @@ impl Session {
             at_s: (now - self.started).as_secs_f64(),
             told_w: decision.and_then(|own| own.battery_w).unwrap_or(0.0),
             battery_w: site.battery_w.map_or(0.0, |own| own.value),
-            pv_w: values.pv_parts(now).flatten().map(|part| part.value).sum(),
+            pv_w: values.known_pv_w(now),
             pv_max_w: decision.and_then(|own| own.pv_max_w),
             grid_w: site.grid_w.map(|own| own.value),
             shown_grid_w: shown.map(|own| own.value),

@@ -35,6 +35,8 @@ pub struct Seen {
     /// missed if they differ from the inverter's own.
     bounds_matter: bool,
     unenforced_since: Option<Duration>,
+    /// When the battery was last told to charge more than it takes.
+    refused_at: Option<Duration>,
 }
 
 /// The house at one moment, whatever it is told.
@@ -91,6 +93,7 @@ impl Checkers {
             && self.is_in_reach(rig)
             && !self.fail_safe.mode_is_stuck;
         self.check_enforcement(rig, told, is_steered);
+        self.count_clear_moves(rig, is_steered);
         let Some(command_w) = told.battery_w.or(ac_w).filter(|_| is_steered) else {
             self.limits.kept_at.fill(now);
             return;
@@ -99,6 +102,10 @@ impl Checkers {
         self.limits.commands.push_front((now, command_w));
         self.limits.commands.truncate(MEMORY.as_secs() as usize);
         let sample = self.limits.samples[0];
+        let asked_w = told.battery_w.map_or(self.scenario.max_charge_w, |battery_w| -battery_w);
+        if asked_w > sample.takes_w {
+            self.limits.refused_at = Some(now);
+        }
         for limit in Limit::ALL {
             if self.excess_w(limit, told, &sample) <= 0.0 || self.is_excused(limit, rig) {
                 self.limits.kept_at[limit as usize] = now;
@@ -123,9 +130,9 @@ impl Checkers {
     fn deadline(&self, limit: Limit, rig: &Rig) -> Deadline {
         let lag_s = rig.controller().and_then(|own| own.status(rig.now().mono).meter_lag_s);
         let is_slow = self.was_on(&OF_THE_METER, deadlines::LAG_LEARNED, rig)
-            || (lag_s != Some(0.0) && self.spells.have_been(&OF_THE_METER));
-        let refuses =
-            self.limits.samples.iter().any(|own| own.takes_w < self.scenario.max_charge_w);
+            || (lag_s != Some(0.0) && self.timing.is_owed());
+        let refuses = (self.limits.refused_at)
+            .is_some_and(|at| rig.elapsed <= at + self.time(deadlines::CHARGE_REFUSED));
         match limit {
             Limit::Import | Limit::Export if is_slow => deadlines::LAG_LEARNED,
             Limit::Export if refuses => deadlines::CHARGE_REFUSED,
@@ -140,7 +147,7 @@ impl Checkers {
     fn is_excused(&self, limit: Limit, rig: &Rig) -> bool {
         let was_on = |faults: &[Fault]| self.spells.within(faults, Duration::ZERO, rig.elapsed);
         let is_blind = if limit.is_the_batterys() {
-            was_on(&[Fault::Silent(BMS), Fault::FailingReads(SOC), Fault::Glitch])
+            was_on(&[Fault::Silent(BMS), Fault::FailingReads(SOC)]) || self.plant.has_just_glitched
         } else {
             was_on(&[Fault::Silent(METER), Fault::DroppedConnection])
                 || was_on(&[Fault::FrozenMeter, Fault::ReversedMeter, Fault::GridDown])

@@ -8,6 +8,7 @@ mod limits;
 mod owner;
 mod plant;
 mod status;
+mod timing;
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -32,6 +33,7 @@ pub struct Checkers {
     owner: owner::Seen,
     plant: plant::Seen,
     status: status::Seen,
+    timing: timing::Seen,
     /// What the meter has lately said of each phase, the newest first.
     meter_reads: [VecDeque<(Duration, f64)>; 3],
     /// When each last answered.
@@ -56,6 +58,7 @@ impl Checkers {
             owner: Default::default(),
             plant: Default::default(),
             status: Default::default(),
+            timing: Default::default(),
             meter_reads: Default::default(),
             bms_read: Duration::ZERO,
             soc_read: Duration::ZERO,
@@ -98,6 +101,7 @@ impl Checkers {
     pub fn look(&mut self, rig: &mut Rig) {
         let told = rig.world.told().unwrap();
         self.forced_s += u64::from(FORCED_MODES.contains(&told.mode));
+        self.watch_plant(rig);
         self.check_feed_gaps(rig);
         self.check_fail_safe(rig, &told);
         self.check_limits(rig, &told);

@@ -7,12 +7,14 @@ use crate::common::problem::{self, Problem};
 use crate::control::deadlines;
 use crate::daemon::trials::faults::{Fault, MODE, OUTAGES};
 use crate::daemon::trials::rig::Rig;
-use crate::daemon::trials::site::{METER, ROOF};
+use crate::daemon::trials::site::{INVERTER, METER, ROOF};
 use crate::sim::Told;
 
 /// Two levels this far apart cannot both be within 100 W of where the meter froze.
 const APART_W: f64 = 300.0;
 const STEADY_W: f64 = 40.0;
+/// What can flow before a counter is read again, with the longest outage in between.
+const UNREAD_KWH: f64 = 1.5;
 
 #[derive(Default)]
 pub struct Seen {
@@ -22,9 +24,34 @@ pub struct Seen {
     lasting_w: Option<f64>,
     /// When the battery was last forced.
     pub forced_at: Option<Duration>,
+    is_glitch_due: bool,
+    /// A reply since the last look has had a glitch.
+    pub has_just_glitched: bool,
+    /// The house's import and export when the meter was last frozen or reversed.
+    counted_wrongly_at_kwh: Option<[f64; 2]>,
 }
 
 impl Checkers {
+    pub(super) fn watch_plant(&mut self, rig: &mut Rig) {
+        let is_due = !rig.world.device(INVERTER).unwrap().glitches.is_empty();
+        let has_begun = self.spells.has_just_begun(Fault::Glitch, rig.elapsed);
+        let was_due = std::mem::replace(&mut self.plant.is_glitch_due, is_due) || has_begun;
+        self.plant.has_just_glitched = was_due && !is_due;
+        let miscounts = [Fault::ReversedMeter, Fault::FrozenMeter];
+        if self.spells.within(&miscounts, Duration::ZERO, rig.elapsed) {
+            self.plant.counted_wrongly_at_kwh = Some(traded_kwh(rig));
+        }
+    }
+
+    /// A meter's power and counters have disagreed, and that stands until the counter moves.
+    fn may_be_stuck(&self, problem: &Problem, rig: &Rig) -> bool {
+        let Some(then_kwh) = self.plant.counted_wrongly_at_kwh else { return false };
+        let mut counters = ["import_kwh", "export_kwh"].iter().zip(then_kwh).zip(traded_kwh(rig));
+        counters.all(|((name, then_kwh), kwh)| {
+            !problem.text.contains(name) || kwh < then_kwh + UNREAD_KWH
+        })
+    }
+
     pub(super) fn check_plant(&mut self, rig: &mut Rig, told: &Told) {
         if FORCED_MODES.contains(&told.mode) {
             self.plant.forced_at = Some(rig.elapsed);
@@ -90,10 +117,7 @@ impl Checkers {
                 problem::COUNTER_STUCK if own.source == "inverter" => {
                     was_on(&[Fault::StuckCounter], 1800)
                 }
-                // Such a meter's power and counters disagree, and that stands until the counter moves.
-                problem::COUNTER_STUCK if own.source == "meter" => {
-                    self.spells.have_been(&[Fault::ReversedMeter, Fault::FrozenMeter])
-                }
+                problem::COUNTER_STUCK if own.source == "meter" => self.may_be_stuck(own, rig),
                 // The inverter shows the SOC that it is fed, which is 0 while the BMS is stale.
                 problem::IMPLAUSIBLE if own.text.contains("`soc_pct` reads 0") => {
                     self.scenario.has_bms && !is_calm
@@ -104,4 +128,9 @@ impl Checkers {
             self.require(has_cause, rig, format_args!("no alarm is false: {own:?}"));
         }
     }
+}
+
+fn traded_kwh(rig: &Rig) -> [f64; 2] {
+    let lifetime = rig.world.house.lifetime;
+    [lifetime.import_kwh, lifetime.export_kwh]
 }
