@@ -11,6 +11,8 @@ use crate::profile::Table;
 /// Registers from `start` up to, but without, `end`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Extent {
+    /// Another unit id than the device's own.
+    pub unit: Option<u8>,
     pub table: Table,
     pub start: u32,
     pub end: u32,
@@ -18,7 +20,17 @@ pub struct Extent {
 
 impl Extent {
     pub fn new(table: Table, address: u16, count: u16) -> Self {
-        Self { table, start: address.into(), end: u32::from(address) + u32::from(count) }
+        Self {
+            unit: None,
+            table,
+            start: address.into(),
+            end: u32::from(address) + u32::from(count),
+        }
+    }
+
+    /// Only registers of one space can be read together.
+    pub fn space(self) -> (Option<u8>, Table) {
+        (self.unit, self.table)
     }
 
     pub fn count(self) -> u32 {
@@ -26,7 +38,7 @@ impl Extent {
     }
 
     pub fn covers(self, other: Self) -> bool {
-        self.table == other.table && self.start <= other.start && other.end <= self.end
+        self.space() == other.space() && self.start <= other.start && other.end <= self.end
     }
 
     pub fn joined(self, other: Self) -> Self {

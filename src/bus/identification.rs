@@ -1,10 +1,11 @@
 //! Finding out who is on the other end, once a connection: layout probes, then identity.
 
 use super::exchange::Extent;
+use super::layout_search::LayoutSearch;
 use crate::common::clock::Stamp;
 use crate::common::point::Value;
 use crate::config::DeviceConfig;
-use crate::profile::{Check, Decoded, Profile, Rate, SignalId};
+use crate::profile::{Decoded, Profile, Rate, SignalId};
 
 const LONGEST_SURE: std::time::Duration = std::time::Duration::from_secs(2);
 
@@ -22,6 +23,8 @@ pub struct Identity {
     pub is_blank: bool,
     /// Why a like profile may fit it better.
     pub doubt: Option<String>,
+    /// The signals that it is without, as a sound device may be.
+    pub absent: Vec<SignalId>,
 }
 
 impl Identity {
@@ -38,12 +41,14 @@ impl Identity {
 }
 
 pub struct Identification {
-    /// The layouts still to probe.
-    pub layouts: Vec<usize>,
+    /// `None` once the layouts are known.
+    pub search: Option<LayoutSearch>,
     pub pending: Vec<SignalId>,
     /// Held back until it is known whose they are.
     pub readings: Vec<(Stamp, Vec<(SignalId, Decoded)>)>,
     pub unknown_layout: bool,
+    /// An optional layout may have been missed.
+    pub may_lack_layouts: bool,
     /// Some signals were given up on.
     pub has_gaps: bool,
     /// The signals behind the serial number.
@@ -55,14 +60,15 @@ pub struct Identification {
 impl Identification {
     pub fn new(profile: &Profile, with_identity: bool) -> Self {
         let rules = &profile.identity;
-        let checked = rules.checks.iter().flat_map(|check| check.holds.signals());
+        let checked = rules.checks.iter().flat_map(|check| check.signals());
         let named =
             profile.polled_at(Rate::Once).chain(rules.serial).chain(rules.model).chain(checked);
         Self {
-            layouts: (0..profile.layouts.len()).collect(),
+            search: Some(LayoutSearch::new(profile)),
             pending: profile.sources_of(named.filter(|_| with_identity)),
             readings: Vec::new(),
             unknown_layout: false,
+            may_lack_layouts: false,
             serial: profile.sources_of(rules.serial.filter(|_| with_identity)),
             has_gaps: false,
             is_serial_repeated: false,
@@ -73,7 +79,7 @@ impl Identification {
     /// Enough to see that it is still the same device.
     pub fn of_serial(profile: &Profile) -> Self {
         let whole = Self::new(profile, true);
-        Self { layouts: Vec::new(), pending: whole.serial.clone(), ..whole }
+        Self { search: None, pending: whole.serial.clone(), ..whole }
     }
 
     pub fn has_serial(&self, signals: &[SignalId]) -> bool {
@@ -98,7 +104,7 @@ impl Identification {
     }
 
     pub fn probe(&self, profile: &Profile) -> Option<Extent> {
-        Some(Extent::new(profile.modbus.table, profile.layouts[*self.layouts.last()?].probe, 1))
+        self.search.as_ref()?.next_read(profile)
     }
 
     pub fn take(&mut self, at: Stamp, values: &[(SignalId, Decoded)]) {
@@ -114,7 +120,7 @@ impl Identification {
     }
 
     pub fn is_done(&self) -> bool {
-        self.layouts.is_empty() && self.pending.is_empty()
+        self.search.is_none() && self.pending.is_empty()
     }
 
     pub fn conclude(&self, device: &DeviceConfig) -> Identity {
@@ -123,12 +129,9 @@ impl Identification {
         let values = profile.complete(read().cloned());
         let text =
             |id: Option<SignalId>| Some(profile.signals[id?].describe(values[id?].as_ref()?));
-        let number = |id: SignalId| values[id].as_ref().and_then(Value::number);
         let failed = |advisory: bool| {
-            let fails =
-                |check: &&Check| check.holds.eval(&number, &[]).is_none_or(|truth| truth == 0.0);
-            let check =
-                rules.checks.iter().filter(|check| check.advisory == advisory).find(fails)?;
+            let mut checks = rules.checks.iter().filter(|check| check.advisory == advisory);
+            let check = checks.find(|check| !check.passes(&values))?;
             Some(format!("it does not look like {}: {}", profile.name, check.otherwise))
         };
         let (serial, model) = (text(rules.serial), text(rules.model).filter(|model| model != "0"));
@@ -149,6 +152,7 @@ impl Identification {
             doubt: failed(true),
             model,
             serial,
+            absent: Vec::new(),
         }
     }
 }

@@ -7,7 +7,7 @@ use super::identification::Identity;
 use crate::common::clock::Stamp;
 use crate::common::point::Event;
 use crate::config::DeviceId;
-use crate::profile::{Decoded, SignalId};
+use crate::profile::{Decoded, Placement, SignalId};
 
 /// A signal and its raw words.
 pub type Words = (SignalId, Vec<u16>);
@@ -52,7 +52,7 @@ pub struct Done {
     pub read: Vec<Words>,
     pub raw: Vec<u16>,
     /// By layout, where the device's probe told.
-    pub shifts: Vec<Option<i16>>,
+    pub placements: Vec<Option<Placement>>,
     pub failure: Option<Failure>,
 }
 
@@ -64,7 +64,7 @@ impl Done {
             expires,
             read: Vec::new(),
             raw: Vec::new(),
-            shifts: Vec::new(),
+            placements: Vec::new(),
             failure: None,
         }
     }

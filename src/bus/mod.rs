@@ -13,6 +13,7 @@ mod health;
 mod identification;
 mod job;
 mod late;
+mod layout_search;
 mod link;
 mod mailbox;
 mod pending_job;
@@ -22,6 +23,7 @@ mod register_map;
 mod runner;
 mod scheduler;
 mod station;
+mod sunspec;
 mod timer;
 
 pub use exchange::{Extent, Fault, Wire};

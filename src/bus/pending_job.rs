@@ -17,6 +17,8 @@ pub struct PendingJob {
     pub station: usize,
     /// A client's place among the polls. Everything else goes before them.
     pub urgency: Option<Instant>,
+    /// What a write has had to read first.
+    pub read_first: Vec<u16>,
     done: Done,
     failures: u8,
     finished: bool,
@@ -29,6 +31,7 @@ impl PendingJob {
             done: Done::of(&job),
             job,
             station,
+            read_first: Vec::new(),
             failures: 0,
             finished: false,
         }
@@ -46,7 +49,7 @@ impl PendingJob {
         match (&mut self.job.work, block) {
             (Work::Read(signals), Some(block)) => {
                 let own = |signal: &SignalId| {
-                    Some((*signal, station.words_of(*signal, block.extent, words)?.to_vec()))
+                    Some((*signal, station.words_of(*signal, block.extent, words)?.into_owned()))
                 };
                 self.done.read.extend(
                     settled.iter().filter(|signal| signals.contains(signal)).filter_map(own),
@@ -58,6 +61,7 @@ impl PendingJob {
                 extent.start += words.len() as u32;
                 self.finished = extent.count() == 0;
             }
+            (Work::Write { .. }, _) if !words.is_empty() => self.read_first = words.to_vec(),
             _ => self.finished = true,
         }
     }
@@ -78,6 +82,15 @@ impl PendingJob {
         }
     }
 
+    /// The read before a write has failed, so nothing was written.
+    pub fn fail_to_prepare(&mut self, fault: &Fault) {
+        self.finished = true;
+        self.done.failure = Some(match fault {
+            Fault::Exception(_) => Failure::Withheld(format!("it cannot be read first: {fault}")),
+            _ => Failure::Expired,
+        });
+    }
+
     /// The result, once there is nothing left to do or no way to do it.
     pub fn conclude(&mut self, station: &Station, now: Instant) -> Option<Done> {
         if let (Work::Read(signals), true) = (&mut self.job.work, station.is_ready()) {
@@ -87,7 +100,7 @@ impl PendingJob {
         if !self.finished {
             self.done.failure = Some(self.obstacle(station, now)?);
         }
-        self.done.shifts.clone_from(&station.register_map.shifts);
+        self.done.placements.clone_from(&station.register_map.placements);
         Some(std::mem::replace(&mut self.done, Done::of(&self.job)))
     }
 
@@ -101,7 +114,7 @@ impl PendingJob {
         }
         let withheld = match &self.job.work {
             Work::Write { signals, session } if station.is_ready() => {
-                station.write_request(signals, *session).err()
+                station.write_request(signals, *session, &self.read_first).err()
             }
             Work::ReadRaw(extent)
                 if station.config.profile.modbus.fragile

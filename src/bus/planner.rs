@@ -34,7 +34,7 @@ impl Cost {
 
 pub fn plan(mut wanted: Vec<Wanted>, cost: Cost) -> Vec<Block> {
     // Longest first, so that a value inside another always follows it.
-    wanted.sort_by_key(|w| (w.extent.table, w.extent.start, u32::MAX - w.extent.end));
+    wanted.sort_by_key(|w| (w.extent.space(), w.extent.start, u32::MAX - w.extent.end));
     let (request_ns, register_ns) =
         (cost.request.as_nanos() as u64, cost.register.as_nanos() as u64);
     // For each suffix: its least time, and where its first block ends.
@@ -47,7 +47,7 @@ pub fn plan(mut wanted: Vec<Wanted>, cost: Cost) -> Vec<Block> {
             // No read spans a gap that takes longer than another request.
             let gap_ns = register_ns * u64::from(next.extent.start.saturating_sub(extent.end));
             extent.end = extent.end.max(next.extent.end);
-            if next.extent.table != extent.table || extent.end > reach || gap_ns > request_ns {
+            if next.extent.space() != extent.space() || extent.end > reach || gap_ns > request_ns {
                 break;
             }
             let time_ns = request_ns + register_ns * u64::from(extent.count()) + best[last + 1].0;

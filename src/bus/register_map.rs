@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use super::exchange::Extent;
 use super::planner::{self, Block, Cost, Wanted};
 use crate::config::DeviceConfig;
-use crate::profile::{Profile, SignalId, Table};
+use crate::profile::{Location, Placement, Profile, SignalId, Table};
 
 const FIRST_RETRY: Duration = Duration::from_secs(600);
 /// For a signal that has been read before: its device is probably just restarting.
@@ -26,7 +26,8 @@ pub struct RegisterMap {
     profile: Arc<Profile>,
     max_registers: u32,
     max_gap: u32,
-    pub shifts: Vec<Option<i16>>,
+    /// By layout.
+    pub placements: Vec<Option<Placement>>,
     /// The signals that control needs.
     pub needed: Vec<SignalId>,
     spots: Vec<Spot>,
@@ -38,7 +39,9 @@ pub struct RegisterMap {
 
 #[derive(Clone, Copy, Default)]
 struct Spot {
-    /// `None` for a computed or write-only signal, or one whose layout is unknown.
+    /// `None` for a computed signal, or one whose layout is unknown.
+    place: Option<(Location, Extent)>,
+    /// `None` for those, and for a write-only one.
     wanted: Option<Wanted>,
     answered: bool,
     strikes: u8,
@@ -61,7 +64,7 @@ impl RegisterMap {
         let mut register_map = Self {
             max_registers: device.max_registers.into(),
             max_gap: device.max_gap.into(),
-            shifts: vec![None; profile.layouts.len()],
+            placements: vec![None; profile.layouts.len()],
             needed: Vec::new(),
             spots: vec![Spot::default(); profile.signals.len()],
             documented: Vec::new(),
@@ -73,22 +76,43 @@ impl RegisterMap {
         register_map
     }
 
-    pub fn set_shift(&mut self, layout: usize, shift: Option<i16>) {
-        if std::mem::replace(&mut self.shifts[layout], shift) != shift {
+    pub fn set_placements(&mut self, placements: Vec<Option<Placement>>) {
+        if self.placements != placements {
+            self.placements = placements;
             self.place();
         }
     }
 
-    /// The signal's own registers, readable or not.
+    /// The shortest read that holds the signal, readable or not.
     pub fn extent(&self, signal: SignalId) -> Option<Extent> {
+        Some(self.spots[signal].place?.1)
+    }
+
+    pub fn location(&self, signal: SignalId) -> Option<Location> {
+        Some(self.spots[signal].place?.0)
+    }
+
+    fn locate(&self, signal: SignalId) -> Option<(Location, Extent)> {
         let registers = self.profile.signals[signal].registers()?;
-        let shift = registers.layout.map_or(Some(0), |layout| self.shifts[layout])?;
-        let extent = Extent::new(
-            registers.table,
-            registers.address.checked_add_signed(shift)?,
-            registers.codec.count,
-        );
-        (extent.end <= 1 << 16).then_some(extent)
+        let (placement, unit) = match registers.layout {
+            Some(layout) => (self.placements[layout]?, self.profile.layouts[layout].unit),
+            None => (Placement::shifted(0), None),
+        };
+        let location = registers.locate(placement)?;
+        let (first, count) = location.span();
+        let (table, start) = (registers.table, u32::from(first));
+        let fits = count <= self.profile.modbus.max_registers.into();
+        fits.then_some((location, Extent { unit, table, start, end: start + count }))
+    }
+
+    /// The signals that this device is without, as a sound one may be.
+    pub fn absent(&self) -> Vec<SignalId> {
+        let is_absent = |signal: &SignalId| {
+            let layout = self.profile.signals[*signal].registers().and_then(|own| own.layout);
+            layout.is_some_and(|layout| self.profile.layouts[layout].is_optional)
+                && self.extent(*signal).is_none()
+        };
+        (0..self.spots.len()).filter(is_absent).collect()
     }
 
     pub fn extents(&self) -> impl Iterator<Item = (SignalId, Extent)> {
@@ -129,8 +153,8 @@ impl RegisterMap {
             let extent = block.extent.joined(wanted.extent);
             let is_before = wanted.extent.start < block.extent.start;
             let fits = extent.end <= if is_before { wanted.reach } else { own_reach };
-            let is_sound =
-                wanted.extent.table == extent.table && !self.refused.contains_key(&wanted.signal);
+            let is_sound = wanted.extent.space() == extent.space()
+                && !self.refused.contains_key(&wanted.signal);
             (fits && is_sound && extent != block.extent).then(|| {
                 let mut signals = block.signals.clone();
                 signals.insert(if is_before { 0 } else { signals.len() }, wanted.signal);
@@ -145,23 +169,26 @@ impl RegisterMap {
     /// The longest beginning of a raw read that `fits` and does not end inside a value.
     pub fn head(&self, extent: Extent, fits: impl Fn(Extent) -> bool) -> Option<Extent> {
         let ends = (extent.start + 1..=extent.end.min(extent.start + self.max_registers)).rev();
-        let is_clean =
-            |head: &Extent| head.end == extent.end || !self.is_inside_a_value(head.table, head.end);
+        let is_clean = |head: &Extent| {
+            head.end == extent.end || !self.is_inside_a_value(head.space(), head.end)
+        };
         ends.map(|end| Extent { end, ..extent }).find(|head| fits(*head) && is_clean(head))
     }
 
     /// Whether this register and the one before it belong together.
-    fn is_inside_a_value(&self, table: Table, address: u32) -> bool {
-        self.extents()
-            .any(|(_, value)| value.table == table && value.start < address && address < value.end)
+    fn is_inside_a_value(&self, space: (Option<u8>, Table), address: u32) -> bool {
+        self.extents().any(|(_, value)| {
+            value.space() == space && value.start < address && address < value.end
+        })
     }
 
     /// Whether a known value starts here or ends just before, and none spans the two registers.
     pub fn is_between_values(&self, table: Table, address: u32) -> bool {
         let borders = |value: Extent| {
-            value.table == table && (value.start == address || value.end == address)
+            value.space() == (None, table) && (value.start == address || value.end == address)
         };
-        self.extents().any(|(_, value)| borders(value)) && !self.is_inside_a_value(table, address)
+        self.extents().any(|(_, value)| borders(value))
+            && !self.is_inside_a_value((None, table), address)
     }
 
     pub fn answered(&mut self, block: &Block, now: Instant) {
@@ -224,6 +251,7 @@ impl RegisterMap {
         let modbus = &self.profile.modbus;
         let align = u32::from(modbus.even_addresses);
         for signal in 0..self.spots.len() {
+            self.spots[signal].place = self.locate(signal);
             let extent = self.extent(signal).filter(|_| self.profile.signals[signal].readable());
             let extent = extent.map(|e| Extent {
                 start: e.start & !align,
@@ -234,6 +262,7 @@ impl RegisterMap {
                 extent.map(|extent| Wanted { signal, extent, reach: extent.end });
         }
         let reserved = modbus.reserved.iter().map(|&[first, last]| Extent {
+            unit: None,
             table: modbus.table,
             start: first.into(),
             end: u32::from(last) + 1,
@@ -244,9 +273,9 @@ impl RegisterMap {
             .filter_map(|spot| Some(spot.wanted?.extent))
             .chain(reserved)
             .collect();
-        self.documented.sort_unstable_by_key(|extent| (extent.table, extent.start));
+        self.documented.sort_unstable_by_key(|extent| (extent.space(), extent.start));
         self.documented.dedup_by(|next, kept| {
-            let touches = next.table == kept.table && next.start <= kept.end;
+            let touches = next.space() == kept.space() && next.start <= kept.end;
             if touches {
                 *kept = kept.joined(*next);
             }
@@ -257,21 +286,21 @@ impl RegisterMap {
 
     fn update_reach(&mut self) {
         let mut walls: Vec<_> =
-            self.cuts.iter().map(|cut| (cut.refused.table, cut.before)).collect();
+            self.cuts.iter().map(|cut| (cut.refused.space(), cut.before)).collect();
         for pair in self.documented.windows(2) {
-            if pair[0].table == pair[1].table && pair[1].start - pair[0].end > self.max_gap {
-                walls.push((pair[0].table, pair[0].end));
+            if pair[0].space() == pair[1].space() && pair[1].start - pair[0].end > self.max_gap {
+                walls.push((pair[0].space(), pair[0].end));
             }
         }
         for wanted in self.refused.keys().filter_map(|signal| self.spots[*signal].wanted) {
             walls.extend(
-                [wanted.extent.start, wanted.extent.end].map(|at| (wanted.extent.table, at)),
+                [wanted.extent.start, wanted.extent.end].map(|at| (wanted.extent.space(), at)),
             );
         }
         for wanted in self.spots.iter_mut().filter_map(|spot| spot.wanted.as_mut()) {
-            let Extent { table, start, .. } = wanted.extent;
+            let (space, start) = (wanted.extent.space(), wanted.extent.start);
             let ahead =
-                walls.iter().filter(|wall| wall.0 == table && wall.1 > start).map(|wall| wall.1);
+                walls.iter().filter(|wall| wall.0 == space && wall.1 > start).map(|wall| wall.1);
             wanted.reach = ahead.fold(start + self.max_registers, u32::min);
         }
     }

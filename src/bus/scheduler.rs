@@ -59,6 +59,8 @@ pub struct Scheduler {
 
 struct Flight {
     station: usize,
+    /// Another unit id than the station's own.
+    unit: Option<u8>,
     request: Request,
     purpose: Purpose,
     block: Option<Block>,
@@ -135,7 +137,10 @@ impl Scheduler {
 
     pub fn link_opened(&mut self, now: Instant) {
         self.connected = true;
-        self.stations.iter_mut().for_each(|station| station.rests_until = now);
+        let pauses =
+            self.stations.iter().map(|station| station.config.profile.modbus.connect_pause.0);
+        let ready_at = now + pauses.max().unwrap_or_default();
+        self.stations.iter_mut().for_each(|station| station.rests_until = ready_at);
     }
 
     pub fn link_failed(&mut self, problem: &str, now: Instant) {
@@ -254,13 +259,14 @@ impl Scheduler {
         let cost = station.cost();
         let room = self.room(station, purpose, cost, now);
         let fits = |extent: Extent| cost.of(extent) <= room;
-        let plain = |request: Request| {
+        let plain = |unit, request: Request| {
             let fits = self.wire.time(&request) + station.overhead() <= room;
-            fits.then_some(Flight { station: index, request, purpose, block: None }).ok_or(None)
+            fits.then_some(Flight { station: index, unit, request, purpose, block: None })
+                .ok_or(None)
         };
         let raw = |extent: Extent| match station.late.clash(extent).filter(|until| now < *until) {
             Some(until) => Err(Some(until)),
-            None => plain(Request::Read(extent)),
+            None => plain(extent.unit, Request::Read(extent)),
         };
         let first_of = |blocks: &[Block]| {
             let mut later = None;
@@ -269,6 +275,7 @@ impl Scheduler {
             let block = blocks.iter().find_map(&mut shape).ok_or(later)?;
             Ok(Flight {
                 station: index,
+                unit: block.extent.unit,
                 request: Request::Read(block.extent),
                 purpose,
                 block: Some(block),
@@ -276,7 +283,7 @@ impl Scheduler {
         };
         match purpose {
             Purpose::Probe if room < self.room_for_probe(station, now) => Err(None),
-            Purpose::Probe => plain(Request::Read(station.probe().ok_or(None)?)),
+            Purpose::Probe => plain(None, Request::Read(station.probe().ok_or(None)?)),
             Purpose::Identification => {
                 let identification = station.identification.as_ref().ok_or(None)?;
                 match identification.probe(&station.config.profile) {
@@ -302,13 +309,18 @@ impl Scheduler {
                 first_of(&blocks)
             }
             Purpose::Job(requester) => {
-                match &self.pending_jobs[self.pending_index(index, requester).ok_or(None)?].job.work
-                {
+                let pending =
+                    &self.pending_jobs[self.pending_index(index, requester).ok_or(None)?];
+                match &pending.job.work {
                     Work::Read(signals) => {
                         first_of(&station.register_map.plan(signals.iter().copied(), cost))
                     }
                     Work::Write { signals, session } => {
-                        plain(station.write_request(signals, *session).map_err(|_| None)?)
+                        match station.write_request(signals, *session, &pending.read_first) {
+                            Ok((_, Request::Read(extent))) => raw(extent),
+                            Ok((unit, write)) => plain(unit, write),
+                            Err(_) => Err(None),
+                        }
                     }
                     Work::ReadRaw(extent) => {
                         raw(station.register_map.head(*extent, fits).ok_or(None)?)
@@ -348,7 +360,7 @@ impl Scheduler {
         }
         let config = &self.stations[flight.station].config;
         let exchange = Exchange {
-            unit: config.unit,
+            unit: flight.unit.unwrap_or(config.unit),
             request: flight.request.clone(),
             timeout,
             silence: config.request_gap,
@@ -397,7 +409,8 @@ impl Scheduler {
     }
 
     pub fn complete(&mut self, outcome: Outcome) {
-        let Some(Flight { station: index, request, purpose, block }) = self.flight.take() else {
+        let Some(Flight { station: index, request, purpose, block, .. }) = self.flight.take()
+        else {
             return;
         };
         let (at, took) = (outcome.at, outcome.at.mono.saturating_duration_since(outcome.sent));
@@ -424,12 +437,24 @@ impl Scheduler {
             (Some(pending), Ok(_)) => {
                 pending.advance(station, block.as_ref(), result.as_deref().unwrap_or(&[]), &settled)
             }
+            (Some(pending), Err(fault))
+                if matches!(
+                    (&pending.job.work, &request),
+                    (Work::Write { .. }, Request::Read(_))
+                ) && !station.is_busy(fault) =>
+            {
+                pending.fail_to_prepare(fault);
+            }
             (Some(pending), Err(fault)) => pending.fail(fault.clone(), station.is_busy(fault)),
             (None, _) => {}
         }
         let fault = harvest.as_ref().err().cloned();
         match (purpose, harvest) {
-            (Purpose::Identification, _) if block.is_none() => station.take_layout_probe(&result),
+            (Purpose::Identification, _) if block.is_none() => {
+                if let Request::Read(extent) = request {
+                    station.take_layout_probe(extent, &result);
+                }
+            }
             (Purpose::Identification, Ok(values)) => station
                 .identification
                 .iter_mut()
@@ -440,7 +465,7 @@ impl Scheduler {
             }
             _ => {}
         }
-        if let (true, Request::Read(extent), Ok(words)) =
+        if let (true, Request::Read(extent @ Extent { unit: None, .. }), Ok(words)) =
             (self.tells_raw && station.is_ready(), request, result)
         {
             self.notices.push(Notice::Raw { device: station.id, at: at.mono, extent, words });

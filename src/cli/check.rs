@@ -5,12 +5,13 @@ use std::time::{Duration, Instant};
 
 use super::logging::print;
 use crate::bus::{Station, Wire};
-use crate::config::Config;
+use crate::common::printable;
+use crate::config::{Config, DeviceConfig};
 use crate::daemon::verify::Report;
 use crate::daemon::{self, strategies};
 use crate::outlook::Outlooks;
 use crate::plugin::Host;
-use crate::profile::{Assignment, FeedKind, SignalId};
+use crate::profile::{Assignment, FeedKind, Follow, SignalId};
 use crate::site::Cadence;
 use crate::{mqtt, output, web};
 
@@ -48,10 +49,7 @@ pub fn run(config: &Path, args: Args) -> anyhow::Result<()> {
         let mut load = Load::default();
         for mut station in scheduler.stations {
             // Before the probe, any known layout gives the right times.
-            let layouts = station.config.profile.layouts.clone();
-            layouts.iter().enumerate().for_each(|(index, layout)| {
-                station.register_map.set_shift(index, layout.cases.first().map(|case| case.shift))
-            });
+            station.register_map.set_placements(station.config.profile.likely_placements());
             lines.extend(device(&config, &station, Wire::of(bus), &mut load));
         }
         lines.extend(load.describe(&config));
@@ -64,7 +62,11 @@ pub fn run(config: &Path, args: Args) -> anyhow::Result<()> {
                 .to_owned(),
         });
     }
-    if config.wiring.controlled().any(|id| config.devices[id].profile.commands_settings()) {
+    lines.extend(config.wiring.controlled().map(|id| if_the_box_dies(&config.devices[id])));
+    let follows = config.control.as_ref().is_some_and(|own| own.follow == Follow::Inverter);
+    if follows {
+        lines.push("Plain self-consumption is left to the inverter's own mode.".to_owned());
+    } else if config.wiring.controlled().any(|id| config.devices[id].profile.commands_settings()) {
         lines.push("Warning: each new setpoint wears this inverter's flash, so a strategy that follows the load will use up `flash_writes_per_day`.".to_owned());
     }
     print(lines.join("\n"))?;
@@ -178,6 +180,18 @@ fn control(config: &Config) -> String {
         ),
         None => "Only logs: nothing is written to any device.".to_owned(),
     }
+}
+
+fn if_the_box_dies(device: &DeviceConfig) -> String {
+    let profile = &device.profile;
+    let fate = match (&profile.control.if_the_box_dies, profile.timeout()) {
+        (Some(text), _) => printable(text, 400),
+        (None, Some(timeout)) => {
+            format!("its own time-out ends the last command within {} s", timeout.as_secs())
+        }
+        (None, None) => "it has no time-out, so the last command stays in force".to_owned(),
+    };
+    format!("If this box dies, {}: {fate}.", device.name)
 }
 
 fn connect(config: &Config) -> anyhow::Result<()> {

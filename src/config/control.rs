@@ -6,6 +6,7 @@ use serde::{Deserialize, Deserializer, de::Error};
 
 use super::Objection;
 use super::units::{Percent, Span, Watts, Within};
+use crate::profile::{CYCLES, Follow};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -81,6 +82,8 @@ pub struct ControlConfig {
     pub feed_meter: bool,
     pub feed_meter_invert: bool,
     pub feed_bms: bool,
+    /// Loading the site file fills these two in from the inverter's profile, where it is silent.
+    pub follow: Follow,
     pub cycle: Span,
     pub stale_after: Option<Span>,
     pub deadband_w: Watts,
@@ -99,6 +102,7 @@ impl Default for ControlConfig {
             feed_meter: false,
             feed_meter_invert: false,
             feed_bms: false,
+            follow: Follow::Setpoint,
             cycle: Span(Duration::from_secs(1)),
             stale_after: None,
             deadband_w: Within(20.0),
@@ -117,7 +121,7 @@ impl ControlConfig {
     }
 
     pub(super) fn settle(&self) -> Result<(), Objection> {
-        if !(Duration::from_millis(100)..=Duration::from_secs(15)).contains(&self.cycle.0) {
+        if !CYCLES.contains(&self.cycle.0) {
             let cause = "the cycle must be from 100ms to 15s, so that one lost feed cannot trip the inverter";
             return Err(Objection::new("cycle", cause));
         }

@@ -78,6 +78,7 @@ impl Config {
             source,
         };
         config.wiring = wiring::resolve(&config)?;
+        suit_control_to_inverter(&mut config)?;
         check_shared_units(&config)?;
         Ok(config)
     }
@@ -166,6 +167,23 @@ impl File {
     }
 }
 
+/// Where `[control]` is silent, the inverter's profile has the say.
+fn suit_control_to_inverter(config: &mut Config) -> Result<(), Mistake> {
+    let Some((control, id)) = config.control.as_mut().zip(config.wiring.inverter) else {
+        return Ok(());
+    };
+    let file: toml::Table = config.source.parse()?;
+    let is_named = |key: &str| file.get("control").is_some_and(|table| table.get(key).is_some());
+    let usual = &config.devices[id].profile.control;
+    if let Some(follow) = usual.follow.filter(|_| !is_named("follow")) {
+        control.follow = follow;
+    }
+    if let Some(cycle) = usual.cycle.filter(|_| !is_named("cycle")) {
+        control.cycle = cycle;
+    }
+    control.settle().map_err(locate(&config.source, &["control"]))
+}
+
 fn check_shared_units(config: &Config) -> Result<(), Mistake> {
     let Some(share) = &config.share else { return Ok(()) };
     share.units.keys().try_for_each(|name| {
@@ -245,6 +263,11 @@ fn devices(
             invert: table.invert,
             ct_ratio: table.ct_ratio.map(|ratio| ratio.0),
             options: table.options.clone(),
+            kind: table.role.and_then(|role| match role {
+                Role::Grid => Some(Kind::Meter),
+                Role::Pv => Some(Kind::Pv),
+                Role::None => None,
+            }),
         };
         let known = loaded
             .iter()
@@ -322,9 +345,14 @@ fn device(table: &DeviceTable, usual: DeviceConfig) -> Result<DeviceConfig, Obje
         (slow(table.latency), "latency", "the latency must be under 10s"),
         (slow(table.request_gap), "request_gap", "the gap must be under 10s"),
         (
-            profile.kind != Kind::Meter && table.role.is_some_and(|role| role != Role::None),
+            profile.kind != Kind::Meter && table.role == Some(Role::Grid),
             "role",
-            "only a meter has the role \"grid\" or \"pv\"",
+            "only a meter has the role \"grid\"",
+        ),
+        (
+            profile.kind == Kind::Bms && table.role == Some(Role::Pv),
+            "role",
+            "only a meter or an inverter has the role \"pv\"",
         ),
     ] {
         if wrong {

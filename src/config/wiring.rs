@@ -48,16 +48,15 @@ pub(super) fn resolve(config: &Config) -> Result<Wiring, Mistake> {
     let mut wiring = Wiring {
         grid: of(Kind::Meter, &[None, Some(Role::Grid)]),
         hybrids: of(Kind::Hybrid, &[None]),
-        pv_inverters: of(Kind::Pv, &[None]),
+        pv_inverters: of(Kind::Pv, &[None, Some(Role::Pv)]),
         pv_meters: of(Kind::Meter, &[Some(Role::Pv)]),
         bms: of(Kind::Bms, &[None]).first().copied(),
         ..Wiring::default()
     };
     if wiring.grid.is_empty() {
         // Inverters of one site share their meter, so adding theirs up would count it twice.
-        wiring
-            .grid
-            .extend(wiring.hybrids.iter().find(|id| supplies(config, **id, Quantity::GridW)));
+        let mut inverters = wiring.hybrids.iter().chain(&wiring.pv_inverters);
+        wiring.grid.extend(inverters.find(|id| supplies(config, **id, Quantity::GridW)));
     }
     if let Some(control) = &config.control {
         Parts { config, control }.assign(&mut wiring)?;
@@ -149,7 +148,9 @@ impl Parts<'_> {
     fn meters(&self, wiring: &mut Wiring, inverter: DeviceId) -> Result<(), Mistake> {
         let names = &self.control.meter;
         if names.is_empty() {
-            if supplies(self.config, inverter, Quantity::GridW) {
+            // A PV inverter's profile only allows for a meter, which most are without.
+            let is_hybrid = self.config.devices[inverter].profile.kind == Kind::Hybrid;
+            if is_hybrid && supplies(self.config, inverter, Quantity::GridW) {
                 wiring.grid = vec![inverter];
             }
             return Ok(());

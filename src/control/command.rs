@@ -50,6 +50,7 @@ impl Command {
         let rated = Range { min: -rated_w, max: rated_w };
         let cut_w =
             pv_max_w.filter(|_| bars_charge).map_or(0.0, |cap_w| (own_pv_w - cap_w).max(0.0));
+        let export_bound = decision.export_max_w.map(|limit_w| ("cmd.export_max_w", limit_w));
         let (kind, setpoints, bounds) = match decision.target {
             Target::Battery { power_w, battery_first } if profile.can(CommandKind::Battery) => {
                 let for_pv_w = pv_max_w
@@ -63,11 +64,12 @@ impl Command {
                     || own_pv_w + power_w > rated_w - FAR_CAP_W
                         && decision.allowed_w.min > power_w - FAR_CAP_W;
                 let first = f64::from(u8::from(battery_first || may_not_absorb));
-                let bounds = vec![
+                let mut bounds = vec![
                     ("cmd.battery_first", first),
                     ("cmd.ac_max_w", ac_max_w),
                     ("cmd.ac_min_w", ac_min_w),
                 ];
+                bounds.extend(export_bound);
                 (CommandKind::Battery, vec![("cmd.battery_w", power_w)], bounds)
             }
             Target::Battery { power_w, .. } => {
@@ -95,7 +97,7 @@ impl Command {
             Target::OffGrid => {
                 return Self::pv_cap(CommandKind::OffGrid, decision.pv_max_w, rated_w);
             }
-            Target::General => return Self::general(),
+            Target::General => (CommandKind::General, Vec::new(), Vec::from_iter(export_bound)),
         };
         Self { kind, setpoints, bounds }
     }
@@ -128,7 +130,7 @@ impl Command {
             self.setpoints.clone_from(&last.setpoints);
         }
         for (new, old) in self.bounds.iter_mut().zip(&last.bounds) {
-            if new.0.ends_with("_w") && is_near(new.1, old.1) {
+            if new.0 == old.0 && new.0.ends_with("_w") && is_near(new.1, old.1) {
                 new.1 = old.1;
             }
         }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::controlled_device::ControlledDevice;
 use super::feed::FeedValues;
-use super::register_writes;
+use super::register_writes::{self, Known};
 use crate::bus::{Done, Failure, Fault, Job, Requester, Work};
 use crate::profile::{FeedKind, Profile};
 use crate::site::DeviceValues;
@@ -61,7 +61,8 @@ impl Feeder {
         for feed in feeds {
             let encode = |given: &FeedValues| {
                 let signals = |id| values.number(id, now);
-                register_writes::words(profile, &profile.feeds[&feed.kind], given, &signals)
+                let known = Known { given, signals: &signals, owners: &signals };
+                register_writes::words(profile, &profile.feeds[&feed.kind], known)
             };
             // Values that the registers cannot hold are sent as stale, and never cut to fit.
             let writes = encode(&feed.values).or_else(|_| encode(&feed.stale)).unwrap_or_default();

@@ -15,8 +15,9 @@ use crate::status::InverterState;
 /// The signals of a device's commands, as far as the polls have them.
 pub fn polled_settings(device: &DeviceValues, now: Instant) -> Settings {
     let words = |id: SignalId| {
-        let codec = &device.profile.signals[id].registers()?.codec;
-        Some((id, codec.encode(device.value(id, now)?).ok()?))
+        let signal = &device.profile.signals[id];
+        let scale_factor = signal.scale_factor().and_then(|own| device.number(own, now));
+        Some((id, signal.words_for(device.value(id, now)?, scale_factor).ok()?))
     };
     device.profile.command_signals().into_iter().filter_map(words).collect()
 }

@@ -27,6 +27,7 @@ mod response;
 mod stack;
 mod steering;
 mod supervisor;
+mod thrift;
 
 pub use actions::Actions;
 pub use command::serves;

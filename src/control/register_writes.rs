@@ -3,7 +3,8 @@
 use crate::bus::Words;
 use crate::common::point::{Name, Value};
 use crate::profile::{
-    Assigned, Assignment, CommandKind, CommandTemplate, Given, Profile, SignalId, WriteStyle,
+    Assigned, Assignment, CommandKind, CommandTemplate, Expr, Given, Profile, SignalId, Signals,
+    WriteStyle,
 };
 
 /// One command's words, in the parts and the order of [`CommandTemplate`].
@@ -28,17 +29,26 @@ pub enum EncodeError {
     OutOfRange(String),
 }
 
-pub type Signals<'a> = &'a dyn Fn(SignalId) -> Option<f64>;
+/// What assignments are worked out from.
+#[derive(Clone, Copy)]
+pub struct Known<'a> {
+    pub given: Given<'a>,
+    pub signals: Signals<'a>,
+    /// The settings as the device's owner has them.
+    pub owners: Signals<'a>,
+}
+
+impl<'a> Known<'a> {
+    /// Only these values of the host's.
+    pub fn given(given: Given<'a>) -> Self {
+        Self { given, signals: &|_| None, owners: &|_| None }
+    }
+}
 
 impl RegisterWrites {
-    pub fn of(
-        profile: &Profile,
-        kind: CommandKind,
-        given: Given,
-        signals: Signals,
-    ) -> Result<Self, EncodeError> {
+    pub fn of(profile: &Profile, kind: CommandKind, known: Known) -> Result<Self, EncodeError> {
         let command = profile.commands.get(&kind).ok_or(EncodeError::NoCommand(kind))?;
-        let part = |assignments| words(profile, assignments, given, signals);
+        let part = |assignments| words(profile, assignments, known);
         Ok(Self {
             kind,
             before: part(&command.before)?,
@@ -72,40 +82,50 @@ impl RegisterWrites {
     }
 }
 
+/// An assignment whose condition does not hold is left out.
 pub fn words(
     profile: &Profile,
     assignments: &[Assignment],
-    given: Given,
-    signals: Signals,
+    known: Known,
 ) -> Result<Vec<Words>, EncodeError> {
-    assignments.iter().map(|assignment| encode(profile, assignment, given, signals)).collect()
+    let mut writes = Vec::new();
+    for assignment in assignments {
+        writes.extend(encode(profile, assignment, known)?);
+    }
+    Ok(writes)
 }
 
 /// Those of the assignments that need no value from outside.
-pub fn constants(profile: &Profile, assignments: &[Assignment]) -> Vec<Words> {
+fn constants(profile: &Profile, assignments: &[Assignment]) -> Vec<Words> {
     assignments.iter().filter_map(|assignment| constant(profile, assignment)).collect()
 }
 
-fn constant(profile: &Profile, assignment: &Assignment) -> Option<Words> {
-    encode(profile, assignment, &[], &|_| None).ok()
+pub fn constant(profile: &Profile, assignment: &Assignment) -> Option<Words> {
+    encode(profile, assignment, Known::given(&[])).ok()?
 }
 
 fn encode(
     profile: &Profile,
     assignment: &Assignment,
-    given: Given,
-    signals: Signals,
-) -> Result<Words, EncodeError> {
+    known: Known,
+) -> Result<Option<Words>, EncodeError> {
     let signal = &profile.signals[assignment.signal];
+    let number = |formula: &Expr| {
+        let number = formula.eval_with(known.signals, known.owners, known.given);
+        number.ok_or_else(|| EncodeError::NoValue(signal.name.clone()))
+    };
+    if let Some(when) = &assignment.when
+        && number(when)? == 0.0
+    {
+        return Ok(None);
+    }
+    let scale_factor = signal.scale_factor().and_then(known.signals);
     let value = match &assignment.value {
         Assigned::Text(text) => Value::Text(text.clone()),
-        Assigned::Number(formula) => {
-            let number = formula.eval(signals, given);
-            let number = number.ok_or_else(|| EncodeError::NoValue(signal.name.clone()))?;
-            Value::Number(signal.registers().map_or(number, |own| own.codec.truncate(number)))
-        }
+        Assigned::Number(formula) => Value::Number(signal.truncate(number(formula)?, scale_factor)),
     };
-    Ok((assignment.signal, signal.encode(&value).map_err(EncodeError::OutOfRange)?))
+    let words = signal.encode_at(&value, scale_factor).map_err(EncodeError::OutOfRange)?;
+    Ok(Some((assignment.signal, words)))
 }
 
 /// Splits writes into requests: each a run of registers that follow each other.
@@ -157,8 +177,7 @@ pub fn is_forced<'a>(profile: &Profile, shown: impl Fn(SignalId) -> Option<&'a V
 
 /// A mode may depend on the direction, as in `if(cmd.battery_w < 0, 11, 12)`, so each is tried.
 fn can_give(profile: &Profile, mode: &Assignment, words: &[u16]) -> bool {
-    let gives =
-        |given: Given| encode(profile, mode, given, &|_| None).is_ok_and(|own| own.1 == words);
+    let gives = |given: Given| matches!(encode(profile, mode, Known::given(given)), Ok(Some((_, own))) if own == words);
     if mode.is_constant() {
         return gives(&[]);
     }

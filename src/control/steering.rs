@@ -6,7 +6,7 @@ use super::actions::Actions;
 use super::command::{Command, Inverter};
 use super::controlled_device::{ControlledDevice, Duty, NewLock};
 use super::cycle_inputs::CycleInputs;
-use super::decider::{Curtailable, Decision, Plant};
+use super::decider::{Curtailable, Decision, Plant, Traits};
 use super::driver::{Goal, Objection};
 use super::ledger::{Ledger, Loaded, Record};
 use super::records;
@@ -181,6 +181,7 @@ impl Steering {
         }
         let beyond_control_w = inputs.plant.known_pv_w - pv_only_w - hybrid_pv_w;
         let cap_w = decision.pv_max_w.map(|cap_w| (cap_w - beyond_control_w).max(0.0));
+        let cuts_pv = decision.cuts_pv(inputs.plant.known_pv_w);
         for device in self.devices.iter_mut().filter(|device| device.duty != Duty::GiveBack) {
             let Some(rated_w) = measured(device, Quantity::RatedW).filter(|rated_w| *rated_w > 0.0)
             else {
@@ -206,11 +207,12 @@ impl Steering {
             let own_pv_w =
                 if command.kind == CommandKind::Battery { 0.0 } else { inputs.plant.own_pv_w };
             let least_w = if profile.commands_settings() { FLASH_DEADBAND_W } else { 0.0 };
-            let command = command.steadied(
+            let mut command = command.steadied(
                 device.command.as_ref(),
                 self.deadband_w.max(least_w),
                 decision.allowed_w.shift(own_pv_w),
             );
+            device.spare_flash(&mut command, rated_w, cuts_pv, now);
             device.steer(command, decision.allowed_w, &values.devices[device.id], now);
         }
     }
@@ -228,6 +230,15 @@ impl Steering {
             }
         }
         curtailable
+    }
+
+    pub fn traits(&self) -> Traits {
+        let inverter = self.inverter();
+        Traits {
+            takes_caps: inverter.config.profile.commands_settings(),
+            limits_export: inverter.config.profile.limits_export(),
+            flash_used: inverter.flash_used(),
+        }
     }
 
     /// See [`ControlledDevice::fall_back`].

@@ -30,7 +30,7 @@ pub struct Scan {
 pub fn describe(signal: &Signal, value: Option<Value>) -> SignalStatus {
     SignalStatus {
         name: signal.name.to_string(),
-        address: signal.registers().map(|registers| registers.address),
+        address: signal.registers().filter(|own| own.layout.is_none()).map(|own| own.address),
         text: value.as_ref().and_then(|value| signal.meaning(value)),
         unit: signal.unit.clone(),
         label: signal.label.clone(),
@@ -41,7 +41,8 @@ pub fn describe(signal: &Signal, value: Option<Value>) -> SignalStatus {
 
 /// The signals with these names, where a final `*` stands for any ending. No name means all polled.
 pub fn select(profile: &Profile, names: &[String]) -> Result<Vec<SignalId>, Mistake> {
-    let readable = || (0..profile.signals.len()).filter(|id| profile.signals[*id].readable());
+    let is_shown = |signal: &Signal| signal.readable() && !signal.is_internal;
+    let readable = || (0..profile.signals.len()).filter(|id| is_shown(&profile.signals[*id]));
     if names.is_empty() {
         return Ok(readable().filter(|id| profile.signals[*id].rate != Rate::Request).collect());
     }
@@ -73,17 +74,12 @@ pub async fn read(
         .complete(done.read.iter().map(|(id, words)| (*id, profile.signals[*id].decode(words))));
     let status = |id: &SignalId| {
         let signal = &profile.signals[*id];
-        let shift = signal
-            .registers()
-            .and_then(|registers| *done.shifts.get(registers.layout?)?)
-            .unwrap_or(0);
         // After a failure, a fallback may have stood in for a value that was never read.
         let is_whole = failure.is_none() || signal.registers().is_some();
         let status = describe(signal, values[*id].clone().filter(|_| is_whole));
-        SignalStatus {
-            address: status.address.map(|address| address.wrapping_add_signed(shift)),
-            ..status
-        }
+        let placed =
+            signal.registers().and_then(|own| own.locate((*done.placements.get(own.layout?)?)?));
+        SignalStatus { address: placed.map(|own| own.address).or(status.address), ..status }
     };
     Ok(Scan { signals: ids.iter().map(status).collect(), failure })
 }
@@ -92,7 +88,6 @@ pub async fn read(
 pub struct Write {
     pub signal: SignalId,
     value: Value,
-    words: Vec<u16>,
 }
 
 impl Write {
@@ -111,13 +106,15 @@ impl Write {
         } else {
             signal.parse(text).map_err(Mistake)?
         };
-        let words = signal.encode(&value).map_err(Mistake)?;
+        if signal.scale_factor().is_none() {
+            signal.encode(&value).map_err(Mistake)?;
+        }
         if signal.protected && !allow_protected {
             return Err(Mistake(format!(
                 "`{name}` is a grid-protection setting or a reset, and a wrong value can be unsafe or unlawful; add --allow-protected if you mean it"
             )));
         }
-        Ok(Self { signal: id, value, words })
+        Ok(Self { signal: id, value })
     }
 
     /// Returns what to tell the user.
@@ -133,13 +130,16 @@ impl Write {
         };
         if signal.persistent
             && signal.readable()
-            && self.read(profile, port).await?.as_ref() == Some(&self.value)
+            && read_one(profile, self.signal, port).await?.as_ref() == Some(&self.value)
         {
             return Ok(format!("{} already; nothing was written", show(&self.value)));
         }
-        let done = port
-            .run(Work::Write { signals: vec![(self.signal, self.words.clone())], session: None })
-            .await?;
+        let scale_factor = match signal.scale_factor() {
+            Some(id) => read_one(profile, id, port).await?.and_then(|value| value.number()),
+            None => None,
+        };
+        let signals = vec![(self.signal, signal.encode_at(&self.value, scale_factor)?)];
+        let done = port.run(Work::Write { signals, session: None }).await?;
         match &done.failure {
             Some(failure @ Failure::Line(Fault::Exception(_))) => {
                 return Err(explain(profile, failure));
@@ -156,7 +156,7 @@ impl Write {
             }
             None => {}
         }
-        match self.read(profile, port).await? {
+        match read_one(profile, self.signal, port).await? {
             Some(held) if held == self.value || is_same_time(&held, &self.value) => Ok(show(&held)),
             Some(held) => Err(format!(
                 "{} was written, but it reads back {}",
@@ -166,10 +166,14 @@ impl Write {
             None => Err(format!("{} was written, but it reads back no value", show(&self.value))),
         }
     }
+}
 
-    async fn read(&self, profile: &Profile, port: &mut impl Port) -> Result<Option<Value>, String> {
-        Ok(read(profile, &[self.signal], port).await?.signals.pop().and_then(|signal| signal.value))
-    }
+async fn read_one(
+    profile: &Profile,
+    id: SignalId,
+    port: &mut impl Port,
+) -> Result<Option<Value>, String> {
+    Ok(read(profile, &[id], port).await?.signals.pop().and_then(|signal| signal.value))
 }
 
 pub fn is_clock(signal: &Signal) -> bool {

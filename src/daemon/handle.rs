@@ -184,11 +184,9 @@ impl Daemon for Handle {
             .map(|id| (own.value(id, now).cloned(), own.age(id, now)))
             .collect();
         drop(values);
-        let polled = profile
-            .signals
-            .iter()
-            .zip(known)
-            .filter(|(signal, _)| signal.readable() && signal.rate != Rate::Request);
+        let polled = profile.signals.iter().zip(known).filter(|(signal, _)| {
+            signal.readable() && !signal.is_internal && signal.rate != Rate::Request
+        });
         let status = polled.map(|(signal, (value, age))| SignalStatus {
             age_s: age.map(|age| age.as_secs_f64()),
             ..super::access::describe(signal, value)

@@ -190,9 +190,9 @@ fn checked(
     let (mut signals, mut address) = (Vec::new(), u32::from(address));
     while !words.is_empty() {
         let found = profile.signals.iter().enumerate().find_map(|(id, signal)| {
-            let registers = signal
-                .registers()
-                .filter(|r| u32::from(r.address) == address && r.layout.is_none())?;
+            let registers = signal.registers().filter(|r| {
+                u32::from(r.address) == address && r.layout.is_none() && r.is_plain()
+            })?;
             let own = words
                 .get(..registers.codec.count.into())
                 .filter(|_| signal.writable() && !signal.protected)?;

@@ -10,13 +10,12 @@ use serde::Deserialize;
 
 use super::build_command;
 use super::build_signal::{Entry, Tables};
-use super::expr::{Expr, Lookup};
-use super::expr_parser::{self, Names, integer};
+use super::expr_parser::{self, integer};
+use super::identity::{Check, IdentityRules, Test};
 use super::parts::Part;
-use super::schema::{File, Modbus};
-use super::vocabulary::{Assigned, Assignment, Check, IdentityRules};
-use super::{Installation, Profile, Quantity, Signal, SignalId, Supply};
-use crate::common::point::Value;
+use super::schema::{CheckSpec, ControlDefaults, File, Modbus};
+use super::scope::Scope;
+use super::{CYCLES, Installation, Layout, Profile, Quantity, Supply};
 use crate::common::source::{Mistake, suggest};
 
 const MAX_SIGNALS: usize = 4000;
@@ -27,24 +26,28 @@ pub fn build(name: &str, parts: &[Part], installation: &Installation) -> Result<
         top.source.mistake(&[], "`kind` is missing", "add `kind = \"meter\"`, or hybrid, pv or bms")
     })?;
     let modbus = modbus(parts)?;
-    let tables = Tables {
-        modbus: &modbus,
-        enums: numbered_tables(parts, "enums", |file| &file.enums)?,
-        flags: numbered_tables(parts, "flags", |file| &file.flags)?,
-        layouts: merged(parts, |file| &file.layouts)
-            .map(|(k, _, v)| (k.as_str(), v.clone()))
-            .collect(),
-        installation,
-    };
     let mut options: IndexMap<_, _> =
         merged(parts, |f| &f.options).map(|(k, _, v)| (k.clone(), *v)).collect();
     let option_names = options.keys().cloned().collect();
     options.extend(installation.options.clone());
+    let mut layouts = IndexMap::new();
+    for (name, part, spec) in merged(parts, |file| &file.layouts) {
+        let layout = Layout::new(spec, &modbus, &options, &layouts)
+            .map_err(|(key, cause)| part.mistake(&["layouts", name, key], &cause))?;
+        layouts.insert(name.as_str(), layout);
+    }
+    let tables = Tables {
+        modbus: &modbus,
+        enums: numbered_tables(parts, "enums", |file| &file.enums)?,
+        flags: numbered_tables(parts, "flags", |file| &file.flags)?,
+        layouts,
+        installation,
+    };
     let lookups = numbered_tables(parts, "lookups", |file| &file.lookups)?;
     let bare = Scope { signals: &[], options: &options, lookups: &lookups, given: &[] };
     let mut signals = Vec::new();
     for entry in entries(parts)? {
-        signals.push(entry.build(&tables, &Scope { signals: &signals, ..bare })?);
+        signals.extend(entry.build(&tables, &Scope { signals: &signals, ..bare })?);
     }
     if !signals.iter().any(|signal| signal.readable() && signal.registers().is_some()) {
         return Err(
@@ -65,7 +68,7 @@ pub fn build(name: &str, parts: &[Part], installation: &Installation) -> Result<
         let scope = scope.with_given(kind.given());
         feeds.insert(*kind, scope.assignments(part, ["feeds", kind.key(), "set"], &spec.set)?);
     }
-    Ok(Profile {
+    let mut profile = Profile {
         name: name.to_owned(),
         description: parts
             .iter()
@@ -81,9 +84,28 @@ pub fn build(name: &str, parts: &[Part], installation: &Installation) -> Result<
         feeds_needed_when,
         option_names,
         files: parts.iter().filter(|p| !p.is_built_in()).map(|p| p.source.clone()).collect(),
+        control: control_defaults(parts)?,
         signals,
         modbus,
-    })
+    };
+    profile.serve_as(installation.kind);
+    Ok(profile)
+}
+
+fn control_defaults(parts: &[Part]) -> Result<ControlDefaults, Mistake> {
+    let mut all = ControlDefaults::default();
+    for part in parts {
+        let own = part.file.control.clone();
+        if own.cycle.is_some_and(|cycle| !CYCLES.contains(&cycle.0)) {
+            return Err(part.mistake(&["control", "cycle"], "the cycle is from 100ms to 15s"));
+        }
+        all = ControlDefaults {
+            follow: own.follow.or(all.follow),
+            cycle: own.cycle.or(all.cycle),
+            if_the_box_dies: own.if_the_box_dies.or(all.if_the_box_dies),
+        };
+    }
+    Ok(all)
 }
 
 /// The entries of one table across all files.
@@ -133,10 +155,12 @@ fn modbus(parts: &[Part]) -> Result<Modbus, Mistake> {
         for (holds, key, cause) in [
             ((2..=125).contains(&own.max_registers), "max_registers", "use 2 to 125 registers"),
             (
-                !own.units.is_empty() && !own.units.contains(&0),
+                own.units.first().is_some_and(|unit| *unit != 0),
                 "units",
-                "give unit ids from 1 to 255",
+                "give unit ids from 1 to 255; 0 may follow them",
             ),
+            (own.connect_pause.0 <= slowest, "connect_pause", "the pause is at most 10s"),
+            (own.sunspec_at.len() <= 4, "sunspec_at", "give at most 4 addresses"),
             (own.latency.0 <= slowest, "latency", "the latency is at most 10s"),
             (own.request_gap.0 <= slowest, "request_gap", "the gap is at most 10s"),
             (own.reserved.iter().all(|[a, b]| a <= b), "reserved", "write each as [first, last]"),
@@ -208,12 +232,13 @@ fn identity(parts: &[Part], scope: &Scope) -> Result<IdentityRules, Mistake> {
                     Some(scope.readable(name).map_err(|e| part.mistake(&["identity", key], &e))?);
             }
         }
+        rules.is_generic = spec.generic.unwrap_or(rules.is_generic);
         for (index, check) in spec.checks.iter().enumerate() {
+            let key = if check.holds.is_some() { "holds" } else { "text" };
             let wrong =
-                |e: String| part.mistake(&["identity", "checks", &index.to_string(), "holds"], &e);
-            let holds = expr_parser::parse(&check.holds, scope).map_err(wrong)?;
+                |e: String| part.mistake(&["identity", "checks", &index.to_string(), key], &e);
             rules.checks.push(Check {
-                holds,
+                test: test(check, scope).map_err(wrong)?,
                 otherwise: check.otherwise.clone(),
                 advisory: check.advisory,
             });
@@ -222,90 +247,16 @@ fn identity(parts: &[Part], scope: &Scope) -> Result<IdentityRules, Mistake> {
     Ok(rules)
 }
 
-/// The names that an expression may use.
-#[derive(Clone, Copy)]
-pub struct Scope<'a> {
-    pub signals: &'a [Signal],
-    options: &'a IndexMap<String, f64>,
-    lookups: &'a IndexMap<&'a str, Lookup>,
-    given: &'a [&'static str],
-}
-
-impl<'a> Scope<'a> {
-    /// With these values of the host's too.
-    pub fn with_given(&self, given: &'a [&'static str]) -> Self {
-        Self { given, ..*self }
-    }
-
-    fn readable(&self, name: &str) -> Result<SignalId, String> {
-        let id = super::find_signal(self.signals, name)?;
-        self.signals[id].readable().then_some(id).ok_or(format!("`{name}` is write-only"))
-    }
-
-    pub fn assignments(
-        &self,
-        part: &Part,
-        keys: [&str; 3],
-        lines: &[String],
-    ) -> Result<Vec<Assignment>, Mistake> {
-        let assignment = |(index, line): (usize, &String)| {
-            self.assignment(line, keys).map_err(|cause| {
-                part.mistake(&[keys[0], keys[1], keys[2], &index.to_string()], &cause)
-            })
-        };
-        lines.iter().enumerate().map(assignment).collect()
-    }
-
-    fn assignment(&self, line: &str, [section, _, list]: [&str; 3]) -> Result<Assignment, String> {
-        let (name, text) = line.split_once('=').ok_or("write it as \"signal = expression\"")?;
-        let id = super::find_signal(self.signals, name.trim())?;
-        let (signal, text) = (&self.signals[id], text.trim());
-        let objection = match () {
-            () if !signal.writable() => "is read-only",
-            () if signal.protected => "is protected, and is only ever written by hand",
-            () if section == "feeds" && signal.persistent => {
-                "is persistent, and a feed would wear it out"
+fn test(check: &CheckSpec, scope: &Scope) -> Result<Test, String> {
+    match (&check.holds, &check.text, check.matches.is_empty()) {
+        (Some(holds), None, true) => Ok(Test::Holds(expr_parser::parse(holds, scope)?)),
+        (None, Some(name), false) => {
+            let signal = scope.readable(name)?;
+            if !scope.signals[signal].registers().is_some_and(|own| own.codec.is_text()) {
+                return Err(format!("`{name}` is a number, so check it with `holds`"));
             }
-            () if list == "mode" && !signal.readable() => {
-                "is write-only, so the mode cannot be confirmed"
-            }
-            () => "",
-        };
-        if !objection.is_empty() {
-            return Err(format!("`{}` {objection}", signal.name));
+            Ok(Test::Text { signal, patterns: check.matches.clone() })
         }
-        let value = match text.strip_prefix('\'').and_then(|text| text.strip_suffix('\'')) {
-            Some(literal) => {
-                signal.encode(&Value::text(literal)).map(|_| Assigned::Text(literal.into()))?
-            }
-            None => Assigned::Number(expr_parser::parse(text, self)?),
-        };
-        Ok(Assignment { signal: id, value })
-    }
-}
-
-impl Names for Scope<'_> {
-    fn value(&self, name: &str) -> Result<Expr, String> {
-        if let Some(option) = name.strip_prefix("opt.") {
-            let value = self.options.get(option).map(|value| Expr::Constant(Some(*value)));
-            return value.ok_or_else(|| {
-                format!("there is no option `{option}`; {}", suggest(option, self.options.keys()))
-            });
-        }
-        if name.contains('.') {
-            let given =
-                self.given.iter().find(|given| **given == name).map(|given| Expr::Given(given));
-            return given.ok_or_else(|| {
-                format!("`{name}` has no value here; {}", suggest(name, self.given))
-            });
-        }
-        let id = self.readable(name)?;
-        let is_text =
-            self.signals[id].registers().is_some_and(|registers| registers.codec.is_text());
-        if is_text { Err(format!("`{name}` is text, not a number")) } else { Ok(Expr::Signal(id)) }
-    }
-
-    fn lookup(&self, name: &str) -> Option<Lookup> {
-        self.lookups.get(name).cloned()
+        _ => Err("a check has either `holds`, or `text` with `matches`".to_owned()),
     }
 }

@@ -3,11 +3,11 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::build::Scope;
 use super::command::{CommandTemplate, Confirmation, KeepAlive};
 use super::parts::Part;
 use super::schema::{CommandSpec, KeepAliveSpec};
-use super::{CommandKind, expr_parser, find_signal};
+use super::scope::Scope;
+use super::{Assignment, CommandKind, expr_parser, find_signal};
 use crate::common::source::Mistake;
 
 /// Devices are reported to show a write up to 5 s late.
@@ -45,14 +45,25 @@ pub fn build(
         confirm,
         keep_alive: None,
         release: list("release", &spec.release)?,
+        leaves: (spec.leaves.iter().map(|name| find_signal(scope.signals, name)))
+            .collect::<Result<_, _>>()
+            .map_err(|cause| wrong("leaves", &cause))?,
     };
     if !SETTLE.contains(&command.settle) {
         return Err(wrong("settle", "the settle time is from 100ms to 30s"));
     }
-    if !command.release.iter().all(|assignment| assignment.is_constant()) {
+    if !command.leaves.is_empty() && kind != CommandKind::General {
+        return Err(wrong("leaves", "only `general` leaves settings as they are"));
+    }
+    let is_scaled = |own: &Assignment| scope.signals[own.signal].scale_factor().is_some();
+    if command.mode.iter().any(|own| own.when.is_some() || is_scaled(own)) {
+        return Err(wrong("mode", "a mode has neither a condition nor a scale factor"));
+    }
+    if !command.release.iter().all(|own| own.is_owners() || (own.is_constant() && !is_scaled(own)))
+    {
         return Err(wrong(
             "release",
-            "a release must work without any reading, so it takes constants only",
+            "a release must work without any reading, so it takes constants only, or `owners` of the same signal",
         ));
     }
     if command.confirm == Confirmation::Power && !command.assignments().any(|own| own.is_power()) {
@@ -73,6 +84,10 @@ fn keep_alive(
     if !KEEP_ALIVE.contains(&spec.every.0) {
         return Err("`every` is from 1s to 10m".to_owned());
     }
+    let timeout = spec.timeout.map(|span| span.0);
+    if timeout.is_some_and(|timeout| timeout < spec.every.0 * 2) {
+        return Err("`timeout` is at least twice `every`, so that one write may be lost".to_owned());
+    }
     if spec.signals.is_empty() {
         return Err("name the signals that are written again".to_owned());
     }
@@ -87,7 +102,7 @@ fn keep_alive(
         }
         signals.push(signal);
     }
-    Ok(KeepAlive { every: spec.every.0, signals })
+    Ok(KeepAlive { every: spec.every.0, timeout, signals })
 }
 
 #[cfg(test)]
@@ -100,6 +115,10 @@ mod tests {
             [commands.battery]\nmode = ['mode = 3']\nset = ['power = cmd.battery_w']\n";
         assert!(crate::profile::from_text(head).is_ok());
         for (line, cause) in [
+            ("keep_alive = { every = '5s', timeout = '9s', signals = ['power'] }", "twice"),
+            ("release = ['power = owners(spare)']", "of the same signal"),
+            ("before = ['spare = 1 when cmd.batery_w < 0']", "did you mean `cmd.battery_w`"),
+            ("leaves = ['spare']", "only `general`"),
             ("settle = '31s'", "from 100ms to 30s"),
             ("confirm = 'readback'", "give \"read-back\""),
             ("release = ['power = cmd.battery_w']", "constants only"),

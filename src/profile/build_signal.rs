@@ -2,15 +2,20 @@
 
 use indexmap::IndexMap;
 
-use super::build::Scope;
 use super::codec::Codec;
+use super::expr::{Expr, Function};
 use super::parts::Part;
-use super::schema::{Access, Modbus, SignalSpec, Table, Type};
-use super::signal::{Meanings, NameTable, Origin, Registers, Signal};
-use super::{Installation, Layout, expr_parser};
+use super::registers::{Registers, ScaleFactor};
+use super::schema::{
+    Access, Modbus, Rate, Repeat, SignalSpec, SignedMissing, Table, Type, WordOrder,
+};
+use super::scope::Scope;
+use super::signal::{Meanings, NameTable, Origin, Signal};
+use super::{Installation, Layout, Placement, expr_parser};
 use crate::common::source::{Mistake, suggest};
 
 /// An entry, or one copy of a repeated entry.
+#[derive(Clone, Copy)]
 pub struct Entry<'a> {
     pub part: &'a Part,
     pub key: &'a str,
@@ -44,6 +49,18 @@ fn named<'a, T>(
     })
 }
 
+/// The dot keeps its name out of reach of expressions.
+fn internal(signal: Signal, suffix: impl std::fmt::Display) -> Signal {
+    Signal {
+        name: format!("{}.{suffix}", signal.name).into(),
+        is_internal: true,
+        fault: false,
+        event: false,
+        lifetime_counter: false,
+        ..signal
+    }
+}
+
 impl Entry<'_> {
     pub fn numbered(&self, text: &str) -> String {
         let Some(repeat) = self.spec.repeat else { return text.to_owned() };
@@ -51,9 +68,64 @@ impl Entry<'_> {
         text.replace("{n}", &number.to_string())
     }
 
-    pub fn build(&self, tables: &Tables, scope: &Scope) -> Result<Signal, Mistake> {
-        self.signal(tables, scope)
-            .map_err(|(key, cause)| self.part.mistake(&["signals", self.key, key], &cause))
+    /// The signal, after the internal ones that it needs.
+    pub fn build(&self, tables: &Tables, scope: &Scope) -> Result<Vec<Signal>, Mistake> {
+        let built = if self.spec.variants.is_empty() {
+            self.with_scale_factor(tables, scope)
+        } else {
+            self.with_variants(tables, scope)
+        };
+        built.map_err(|(key, cause)| self.part.mistake(&["signals", self.key, key], &cause))
+    }
+
+    /// A command must know the scale factor of what it writes, so that becomes a signal too.
+    fn with_scale_factor(&self, tables: &Tables, scope: &Scope) -> Result<Vec<Signal>, Fault> {
+        let mut signal = self.signal(tables, scope)?;
+        let Some(address) = self.spec.scale_factor.filter(|_| signal.writable()) else {
+            return Ok(vec![signal]);
+        };
+        let layout = signal.registers().and_then(|own| own.layout);
+        let is_block = layout.is_some_and(|index| tables.layouts[index].is_block());
+        require(!is_block, "access", "a block's value with a scale factor cannot be written")?;
+        let spec = SignalSpec {
+            address: Some(address),
+            r#type: Type::I16,
+            missing: vec![i16::MIN.into()],
+            rate: Rate::Slow,
+            layout: self.spec.layout.clone(),
+            repeat: self.spec.repeat.map(|repeat| Repeat { stride: 0, ..repeat }),
+            ..SignalSpec::default()
+        };
+        let factor =
+            internal(Entry { spec: &spec, ..*self }.signal(tables, scope)?, "scale_factor");
+        if let Origin::Registers(Registers { scale_factor: Some(own), .. }) = &mut signal.origin {
+            own.signal = Some(scope.signals.len());
+        }
+        Ok(vec![factor, signal])
+    }
+
+    /// Each variant is read where the device has it, and the first with a value counts.
+    fn with_variants(&self, tables: &Tables, scope: &Scope) -> Result<Vec<Signal>, Fault> {
+        let is_reading = self.spec.access == Access::Read && self.spec.value.is_none();
+        require(is_reading, "variants", "only a register that is read-only has variants")?;
+        let mut variants = Vec::new();
+        for variant in &self.spec.variants {
+            let spec = self.spec.as_variant(variant);
+            let signal = Entry { spec: &spec, ..*self }.signal(tables, scope)?;
+            let is_text = signal.registers().is_some_and(|own| own.codec.is_text());
+            require(!is_text, "variants", "only a number has variants")?;
+            variants.push(signal);
+        }
+        let sources: Vec<_> = (scope.signals.len()..).take(variants.len()).collect();
+        let formula =
+            Expr::Call(Function::First, sources.iter().copied().map(Expr::Signal).collect());
+        let plausible = [f64::NEG_INFINITY, f64::INFINITY];
+        let signal = Signal {
+            origin: Origin::Computed { formula, sources, plausible },
+            ..variants[0].clone()
+        };
+        let numbered = (1..).zip(variants).map(|(number, own): (u32, _)| internal(own, number));
+        Ok(numbered.chain([signal]).collect())
     }
 
     fn signal(&self, tables: &Tables, scope: &Scope) -> Result<Signal, Fault> {
@@ -79,6 +151,12 @@ impl Entry<'_> {
             (Some(address), None) => Origin::Registers(self.registers(address, range, tables)?),
             (None, Some(text)) => {
                 require(spec.access == Access::Read, "access", "a computed signal is read-only")?;
+                let is_placed = spec.scale_factor.or(spec.high_address).is_some() || spec.or_zero;
+                require(
+                    !is_placed,
+                    "value",
+                    "`scale_factor`, `high_address` and `or_zero` need an `address`",
+                )?;
                 let raw_keys =
                     spec.scale.is_some() || spec.bits.is_some() || spec.directional || spec.ct;
                 require(
@@ -115,6 +193,7 @@ impl Entry<'_> {
             lifetime_counter: spec.counter.is_some(),
             persistent: spec.persistent,
             protected: spec.protected,
+            is_internal: spec.internal,
         })
     }
 
@@ -143,16 +222,80 @@ impl Entry<'_> {
             "only holding registers can be written",
         )?;
         let step = spec.repeat.map_or(0, |repeat| u32::from(repeat.stride) * u32::from(self.copy));
-        let address =
-            self.part.moved(address, step).filter(|a| a.checked_add(codec.count - 1).is_some());
-        let address =
-            address.ok_or(("address", "the registers must lie in 0 to 65535".to_owned()))?;
-        let layout = spec.layout.as_ref().map(|name| named(&tables.layouts, "layout", name));
-        Ok(Registers { table, address, layout: layout.transpose()?.map(|found| found.0), codec })
+        let moved = |key, address: u16, step: u32, count: u16| {
+            let moved =
+                self.part.moved(address, step).filter(|a| a.checked_add(count - 1).is_some());
+            moved.ok_or((key, "the registers must lie in 0 to 65535".to_owned()))
+        };
+        let layout = spec.layout.as_ref().map(|name| self.numbered(name));
+        let layout = layout.map(|name| named(&tables.layouts, "layout", &name)).transpose()?;
+        let high_address = spec.high_address.map(|own| moved("high_address", own, step, 1));
+        // The copies of a repeated signal share one scale factor.
+        let scale_factor = spec.scale_factor.map(|own| moved("scale_factor", own, 0, 1));
+        let registers = Registers {
+            table,
+            address: moved("address", address, step, codec.count)?,
+            high_address: high_address.transpose()?,
+            scale_factor: scale_factor
+                .transpose()?
+                .map(|address| ScaleFactor { address, signal: None }),
+            mask: spec
+                .bits
+                .filter(|_| !read_only)
+                .map(|[low, high]| (u16::MAX >> (15 - high + low)) << low),
+            layout: layout.map(|found| found.0),
+            codec,
+        };
+        let location = registers.locate(Placement::shifted(0));
+        let fits = location.is_some_and(|own| own.span().1 <= tables.modbus.max_registers.into());
+        require(
+            fits,
+            "address",
+            "a value must fit one request with its high word and scale factor",
+        )?;
+        Ok(registers)
+    }
+
+    /// Whether the keys that reach beyond a plain run of registers suit the type and the access.
+    fn check_parts(&self) -> Result<(), Fault> {
+        let spec = self.spec;
+        if spec.high_address.is_some() {
+            let is_pair = matches!(spec.r#type, Type::U32 | Type::I32);
+            require(is_pair, "high_address", "a high word needs the type u32 or i32")?;
+            require(
+                spec.access == Access::Read,
+                "access",
+                "words that lie apart cannot be written at once",
+            )?;
+        }
+        if spec.scale_factor.is_some() {
+            let is_whole = spec.r#type.bounds().is_some() && spec.bits.is_none();
+            require(
+                is_whole,
+                "scale_factor",
+                "a scale factor needs an integer type, without `bits`",
+            )?;
+        }
+        if spec.scale_factor.is_some() || spec.bits.is_some() {
+            require(
+                spec.access != Access::Write,
+                "access",
+                "it is read before each write, so use \"rw\"",
+            )?;
+        }
+        if spec.bits.is_some() && spec.access != Access::Read {
+            require(spec.r#type == Type::U16, "bits", "only bits of a u16 can be written")?;
+        }
+        require(
+            !spec.or_zero || spec.access == Access::Read,
+            "or_zero",
+            "a setting without a value is not 0",
+        )
     }
 
     fn codec(&self, range: [f64; 2], tables: &Tables) -> Result<Codec, Fault> {
         let (spec, modbus) = (self.spec, tables.modbus);
+        self.check_parts()?;
         let is_string = spec.r#type == Type::String;
         require(
             spec.length.is_some() == is_string,
@@ -163,6 +306,7 @@ impl Entry<'_> {
             Type::U16 | Type::I16 => 1,
             Type::U32 | Type::I32 | Type::F32 | Type::Version => 2,
             Type::Datetime => 3,
+            Type::U64 | Type::I64 | Type::F64 => 4,
             Type::String => spec.length.unwrap_or(0),
         };
         let fits = (1..=modbus.max_registers.min(123)).contains(&count);
@@ -177,24 +321,32 @@ impl Entry<'_> {
         if let Some([low, high]) = spec.bits {
             let inside = unsigned && low <= high && u16::from(high) < 16 * count;
             require(inside, "bits", "`bits` is [lowest, highest] within a u16 or u32")?;
-            require(spec.access == Access::Read, "access", "part of a register cannot be written")?;
         }
-        let mut missing = spec.missing.clone();
-        if unsigned && modbus.all_ones_missing {
-            missing.push((1 << (16 * count)) - 1);
-        }
+        let mut missing: Vec<_> = spec.missing.iter().copied().map(i128::from).collect();
+        missing.extend(match (spec.r#type.bounds(), modbus.signed_missing) {
+            (Some((0, largest)), _) => modbus.all_ones_missing.then_some(largest),
+            (Some((least, _)), Some(SignedMissing::Least)) => Some(least),
+            (Some((_, largest)), Some(SignedMissing::Largest)) => Some(largest),
+            (None, _) | (_, None) => None,
+        });
+        let word_order = match spec.high_address {
+            Some(_) => WordOrder::LowFirst,
+            None => spec.word_order.unwrap_or(modbus.word_order),
+        };
         let sign = if spec.directional && tables.installation.invert { -1.0 } else { 1.0 };
         let ratio = tables.installation.ct_ratio.filter(|_| spec.ct).unwrap_or(1.0);
         Ok(Codec {
             r#type: spec.r#type,
             count,
-            word_order: spec.word_order.unwrap_or(modbus.word_order),
+            word_order,
             bits: spec.bits,
             scale,
             gain: sign * ratio,
             range,
             range_checks_readings: spec.access == Access::Read,
             missing,
+            is_missing_zero: spec.or_zero,
+            swaps_bytes: spec.swap_bytes,
         })
     }
 }

@@ -1,5 +1,7 @@
 //! Registers to values and back. One scale serves both directions.
 
+use std::ops::RangeInclusive;
+
 use chrono::{Datelike, NaiveDate, NaiveDateTime, Timelike};
 
 use super::schema::{Type, WordOrder};
@@ -20,7 +22,28 @@ pub struct Codec {
     pub range: [f64; 2],
     /// Settings are shown even when outside the range that may be written.
     pub range_checks_readings: bool,
-    pub missing: Vec<i64>,
+    /// The raw numbers that mean no value.
+    pub missing: Vec<i128>,
+    pub is_missing_zero: bool,
+    pub swaps_bytes: bool,
+}
+
+/// SunSpec's bounds.
+const SCALE_FACTORS: RangeInclusive<i16> = -10..=10;
+
+impl Type {
+    /// The least and the largest raw number. `None` unless it is an integer.
+    pub fn bounds(self) -> Option<(i128, i128)> {
+        Some(match self {
+            Self::U16 => (0, u16::MAX.into()),
+            Self::I16 => (i16::MIN.into(), i16::MAX.into()),
+            Self::U32 => (0, u32::MAX.into()),
+            Self::I32 => (i32::MIN.into(), i32::MAX.into()),
+            Self::U64 => (0, u64::MAX.into()),
+            Self::I64 => (i64::MIN.into(), i64::MAX.into()),
+            Self::F32 | Self::F64 | Self::String | Self::Version | Self::Datetime => return None,
+        })
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -50,33 +73,58 @@ impl Codec {
         matches!(self.r#type, Type::String | Type::Version | Type::Datetime)
     }
 
-    /// `words` must be `count` long.
+    /// `None` for a power of ten that no device has.
+    pub fn at_scale_factor(&self, scale_factor: i16) -> Option<Self> {
+        let scale = self.scale * power_of_ten(scale_factor)?;
+        Some(Self { scale, ..self.clone() })
+    }
+
+    /// `words` are `count` long, with one more for a scale factor.
     pub fn decode(&self, words: &[u16]) -> Decoded {
         if self.is_text() {
             return self
                 .decode_text(words)
                 .map_or(Decoded::Missing, |t| Decoded::Value(Value::text(&t)));
         }
-        let unsigned = match (words, self.word_order) {
-            ([high, low], WordOrder::HighFirst) | ([low, high], WordOrder::LowFirst) => {
-                u32::from(*high) << 16 | u32::from(*low)
-            }
-            _ => u32::from(words[0]),
+        let (words, scale_factor) = words.split_at(words.len().min(self.count.into()));
+        let Some(number) = self.number(words) else {
+            return if self.is_missing_zero { self.scaled(0.0) } else { Decoded::Missing };
+        };
+        match scale_factor.first().map(|word| word.cast_signed()) {
+            None => self.scaled(number),
+            Some(i16::MIN) if number == 0.0 => self.scaled(0.0),
+            Some(i16::MIN) => Decoded::Missing,
+            Some(scale_factor) => match power_of_ten(scale_factor) {
+                Some(factor) => self.scaled(number * factor),
+                None => Decoded::Implausible,
+            },
+        }
+    }
+
+    /// Before any scale. `None` where the device says that it has no value.
+    fn number(&self, words: &[u16]) -> Option<f64> {
+        let shift_in = |bits: u64, word: &u16| bits << 16 | u64::from(*word);
+        let unsigned = match self.word_order {
+            WordOrder::HighFirst => words.iter().fold(0, shift_in),
+            WordOrder::LowFirst => words.iter().rev().fold(0, shift_in),
         };
         let raw = match self.r#type {
-            Type::I16 => i64::from(unsigned as i16),
-            Type::I32 => i64::from(unsigned as i32),
-            _ => i64::from(unsigned),
+            Type::I16 => i128::from(unsigned as i16),
+            Type::I32 => i128::from(unsigned as i32),
+            Type::I64 => i128::from(unsigned as i64),
+            _ => i128::from(unsigned),
         };
         if self.missing.contains(&raw) {
-            return Decoded::Missing;
+            return None;
         }
-        let number = match self.bits {
-            Some([low, high]) => (raw >> low & ((2 << (high - low)) - 1)) as f64,
-            None if self.r#type == Type::F32 => f64::from(f32::from_bits(unsigned)),
-            None => raw as f64,
+        let number = match (self.bits, self.r#type) {
+            (Some([low, high]), _) => (unsigned >> low & ((2 << (high - low)) - 1)) as f64,
+            (None, Type::F32) => f64::from(f32::from_bits(unsigned as u32)),
+            (None, Type::F64) => f64::from_bits(unsigned),
+            (None, Type::U64) => unsigned as f64,
+            (None, _) => raw as i64 as f64,
         };
-        if number.is_finite() { self.scaled(number) } else { Decoded::Missing }
+        number.is_finite().then_some(number)
     }
 
     fn scaled(&self, number: f64) -> Decoded {
@@ -97,7 +145,8 @@ impl Codec {
         if words.iter().all(|word| *word == 0xFFFF) {
             return None;
         }
-        let bytes: Vec<u8> = words.iter().flat_map(|word| word.to_be_bytes()).collect();
+        let in_order = if self.swaps_bytes { u16::to_le_bytes } else { u16::to_be_bytes };
+        let bytes: Vec<u8> = words.iter().copied().flat_map(in_order).collect();
         match (self.r#type, &bytes[..]) {
             (Type::Version, [a, b, c, d]) => Some(format!("{a}.{b}.{c}.{d}")),
             (Type::Datetime, &[year, month, day, hour, minute, second]) => {
@@ -117,7 +166,7 @@ impl Codec {
 
     /// The nearest value towards zero that the registers can hold, so that no limit is passed.
     pub fn truncate(&self, number: f64) -> f64 {
-        if self.r#type == Type::F32 {
+        if self.r#type.bounds().is_none() {
             return number;
         }
         let step = self.scale * self.gain;
@@ -139,12 +188,10 @@ impl Codec {
     }
 
     fn encode_number(&self, number: f64) -> Result<Vec<u16>, String> {
-        let (least, most) = match self.r#type {
-            Type::U16 => (0.0, f64::from(u16::MAX)),
-            Type::I16 => (f64::from(i16::MIN), f64::from(i16::MAX)),
-            Type::U32 => (0.0, f64::from(u32::MAX)),
-            Type::I32 => (f64::from(i32::MIN), f64::from(i32::MAX)),
-            _ => (f64::from(f32::MIN), f64::from(f32::MAX)),
+        let (least, most) = match (self.bits, self.r#type.bounds()) {
+            (Some([low, high]), _) => (0.0, ((2_u64 << (high - low)) - 1) as f64),
+            (None, Some((least, most))) => (least as f64, most as f64),
+            (None, None) => (f64::from(f32::MIN), f64::from(f32::MAX)),
         };
         let ends = [tidy(least * self.scale), tidy(most * self.scale)];
         let min = ends[0].min(ends[1]).max(self.range[0]);
@@ -155,20 +202,21 @@ impl Codec {
         }
         let raw = plain / self.scale;
         let unsigned = match self.r#type {
-            Type::F32 => (raw as f32).to_bits(),
+            Type::F32 => (raw as f32).to_bits().into(),
+            Type::F64 => raw.to_bits(),
             _ if (raw - raw.round()).abs() > 1e-4 => {
                 return Err(format!(
                     "goes in steps of {}, which {number} is not on",
                     self.scale.abs()
                 ));
             }
-            _ => raw.round() as i64 as u32,
+            Type::U64 => raw.round() as u64,
+            _ => (raw.round() as i64 as u64) << self.bits.map_or(0, |[low, _]| low),
         };
-        let (high, low) = ((unsigned >> 16) as u16, unsigned as u16);
-        Ok(match (self.count, self.word_order) {
-            (1, _) => vec![low],
-            (_, WordOrder::HighFirst) => vec![high, low],
-            (_, WordOrder::LowFirst) => vec![low, high],
+        let low_first = (0..self.count).map(|index| (unsigned >> (16 * index)) as u16);
+        Ok(match self.word_order {
+            WordOrder::HighFirst => low_first.rev().collect(),
+            WordOrder::LowFirst => low_first.collect(),
         })
     }
 
@@ -179,8 +227,13 @@ impl Codec {
         }
         let mut bytes = text.as_bytes().to_vec();
         bytes.resize(room, 0);
-        Ok(pack(&bytes))
+        let in_order = |word: u16| if self.swaps_bytes { word.swap_bytes() } else { word };
+        Ok(pack(&bytes).into_iter().map(in_order).collect())
     }
+}
+
+fn power_of_ten(scale_factor: i16) -> Option<f64> {
+    SCALE_FACTORS.contains(&scale_factor).then(|| 10_f64.powi(scale_factor.into()))
 }
 
 fn encode_datetime(text: &str) -> Result<Vec<u16>, String> {
@@ -212,7 +265,11 @@ mod tests {
     fn codec(r#type: Type, word_order: WordOrder, scale: f64) -> Codec {
         Codec {
             r#type,
-            count: if matches!(r#type, Type::U16 | Type::I16) { 1 } else { 2 },
+            count: match r#type {
+                Type::U16 | Type::I16 => 1,
+                Type::U64 | Type::I64 | Type::F64 => 4,
+                _ => 2,
+            },
             word_order,
             bits: None,
             scale,
@@ -220,6 +277,8 @@ mod tests {
             range: [f64::NEG_INFINITY, f64::INFINITY],
             range_checks_readings: true,
             missing: Vec::new(),
+            is_missing_zero: false,
+            swaps_bytes: false,
         }
     }
 
@@ -273,6 +332,31 @@ mod tests {
         assert_eq!(codec(Type::U16, HighFirst, 0.1).decode(&[2303]), number(230.3));
         let month = Codec { bits: Some([8, 15]), ..codec(Type::U16, HighFirst, 1.0) };
         assert_eq!(month.decode(&[0x1A0C]), number(26.0));
+    }
+
+    #[test]
+    fn four_words_go_both_ways_in_either_order() {
+        use WordOrder::*;
+        for (codec, words, value) in [
+            (codec(Type::U64, HighFirst, 1.0), [0, 1, 2, 3], 4_295_098_371.0),
+            (codec(Type::U64, LowFirst, 0.001), [0x1234, 0x0056, 0, 0], 5640.756),
+            (codec(Type::I64, HighFirst, 1.0), [0xFFFF, 0xFFFF, 0xFFFF, 0xFFFE], -2.0),
+            (codec(Type::F64, HighFirst, 1.0), [0xC004, 0, 0, 0], -2.5),
+        ] {
+            assert_eq!(codec.decode(&words), number(value));
+            assert_eq!(codec.encode(&Value::Number(value)).unwrap(), words);
+        }
+    }
+
+    #[test]
+    fn a_scale_factor_multiplies_unless_it_has_no_value_or_a_wild_one() {
+        let power = Codec { missing: vec![-0x8000], ..codec(Type::I16, WordOrder::HighFirst, 1.0) };
+        assert_eq!(power.decode(&[368, 1]), number(3680.0));
+        assert_eq!(power.decode(&[4999, 0xFFFE]), number(49.99));
+        assert_eq!(power.decode(&[368, 0x8000]), Decoded::Missing);
+        assert_eq!(power.decode(&[368, 11]), Decoded::Implausible);
+        assert_eq!(power.decode(&[0x8000, 1]), Decoded::Missing);
+        assert_eq!(Codec { is_missing_zero: true, ..power }.decode(&[0x8000, 0x8000]), number(0.0));
     }
 
     #[test]

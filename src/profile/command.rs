@@ -3,8 +3,10 @@
 
 use std::time::Duration;
 
+use indexmap::IndexMap;
+
 use super::expr::Expr;
-use super::vocabulary::{Assigned, Assignment};
+use super::vocabulary::{Assigned, Assignment, CommandKind};
 use super::{Profile, SignalId};
 
 #[derive(Clone, Debug)]
@@ -20,8 +22,11 @@ pub struct CommandTemplate {
     pub settle: Duration,
     pub confirm: Confirmation,
     pub keep_alive: Option<KeepAlive>,
-    /// Constants that end the command. They are written before anything else on the way back.
+    /// Constants, and values of the owner's, that end the command. They are written before anything
+    /// else on the way back.
     pub release: Vec<Assignment>,
+    /// Of `general`: settings that do nothing in its mode, and so stay until the release.
+    pub leaves: Vec<SignalId>,
 }
 
 /// How it is known that a device has taken a command.
@@ -38,6 +43,8 @@ pub enum Confirmation {
 #[derive(Clone, Debug)]
 pub struct KeepAlive {
     pub every: Duration,
+    /// After this long without them, the device ends the command by itself.
+    pub timeout: Option<Duration>,
     pub signals: Vec<SignalId>,
 }
 
@@ -59,33 +66,110 @@ impl CommandTemplate {
     pub fn writes(&self, signal: SignalId) -> bool {
         self.assignments().chain(&self.release).any(|assignment| assignment.signal == signal)
     }
+
+    pub fn timeout(&self) -> Option<Duration> {
+        self.keep_alive.as_ref()?.timeout
+    }
+
+    /// Whether the direction of the power decides its mode.
+    pub fn has_directed_mode(&self) -> bool {
+        self.mode.iter().any(Assignment::is_power)
+    }
+
+    /// What is left of it on a device that lacks these signals.
+    fn without(mut self, absent: &[SignalId]) -> Self {
+        for list in
+            [&mut self.before, &mut self.mode, &mut self.set, &mut self.trigger, &mut self.release]
+        {
+            list.retain(|assignment| !absent.contains(&assignment.signal));
+        }
+        if let Some(keep_alive) = &mut self.keep_alive {
+            keep_alive.signals.retain(|signal| !absent.contains(signal));
+        }
+        self.keep_alive.take_if(|keep_alive| keep_alive.signals.is_empty());
+        self
+    }
 }
 
 impl Assignment {
     /// The host's values that move power, as against those that only bound it.
     pub const POWERS: [&str; 5] = ["cmd.battery_w", "cmd.ac_w", "cmd.l1_w", "cmd.l2_w", "cmd.l3_w"];
 
-    /// The names of the host's values that it is worked out from.
-    fn given(&self) -> Vec<&'static str> {
+    pub fn formula(&self) -> Option<&Expr> {
         match &self.value {
-            Assigned::Number(formula) => formula.given(),
-            Assigned::Text(_) => Vec::new(),
+            Assigned::Number(formula) => Some(formula),
+            Assigned::Text(_) => None,
         }
     }
 
+    /// Its value's expression, and its condition.
+    pub fn expressions(&self) -> impl Iterator<Item = &Expr> {
+        self.formula().into_iter().chain(&self.when)
+    }
+
+    /// The names of the host's values that decide whether and what it writes.
+    fn given(&self) -> Vec<&'static str> {
+        self.expressions().flat_map(Expr::given).collect()
+    }
+
+    /// Whether its value is worked out from a power.
     pub fn is_power(&self) -> bool {
-        self.given().iter().any(|name| Self::POWERS.contains(name))
+        let given = self.formula().map(Expr::given).unwrap_or_default();
+        given.iter().any(|name| Self::POWERS.contains(name))
     }
 
     pub fn is_constant(&self) -> bool {
-        match &self.value {
-            Assigned::Number(formula) => formula.given().is_empty() && formula.signals().is_empty(),
-            Assigned::Text(_) => true,
-        }
+        self.expressions().all(|own| own.given().is_empty() && own.signals().is_empty())
+    }
+
+    /// Whether it gives its signal the owner's value.
+    pub fn is_owners(&self) -> bool {
+        self.when.is_none() && self.formula() == Some(&Expr::Owners(self.signal))
     }
 }
 
 impl Profile {
+    /// With the commands that a device has which lacks these signals. One that no longer writes any
+    /// value of the host's is gone.
+    pub fn for_device_without(&self, absent: &[SignalId]) -> Self {
+        let carries = |command: &CommandTemplate, kind: CommandKind| match kind {
+            CommandKind::General => true,
+            CommandKind::OffGrid | CommandKind::PvLimit => command.assignments().next().is_some(),
+            _ => command.assignments().any(Assignment::is_power),
+        };
+        let mut commands = IndexMap::new();
+        for (kind, whole) in &self.commands {
+            let command = whole.clone().without(absent);
+            if carries(&command, *kind) || !carries(whole, *kind) {
+                commands.insert(*kind, command);
+            }
+        }
+        Self { commands, ..self.clone() }
+    }
+
+    /// The longest that a command outlasts its controller. `None` if one does so for ever.
+    pub fn timeout(&self) -> Option<Duration> {
+        let forcing = self.commands.iter().filter(|(kind, _)| **kind != CommandKind::General);
+        let timeouts: Option<Vec<_>> = forcing.map(|(_, command)| command.timeout()).collect();
+        timeouts?.into_iter().max()
+    }
+
+    /// The signals that a command works out from this value of the host's.
+    fn written_from(&self, given: &str) -> impl Iterator<Item = SignalId> {
+        let all = self.commands.values().flat_map(CommandTemplate::assignments);
+        all.filter(move |own| own.given().contains(&given)).map(|own| own.signal)
+    }
+
+    /// Whether the inverter is given a limit on export, and cuts its PV by itself.
+    pub fn limits_export(&self) -> bool {
+        self.written_from("cmd.export_max_w").next().is_some()
+    }
+
+    /// Whether a change of this value of the host's wears flash.
+    pub fn wears_flash_for(&self, given: &str) -> bool {
+        self.written_from(given).any(|signal| self.signals[signal].persistent)
+    }
+
     /// Every signal that a command may write, each once, in the order of writing.
     pub fn command_signals(&self) -> Vec<SignalId> {
         let mut signals = Vec::new();
@@ -106,9 +190,11 @@ impl Profile {
             let all = commands().flat_map(CommandTemplate::assignments);
             all.filter(|assignment| assignment.signal == signal)
         };
+        let is_by_power =
+            |own: &Assignment| own.given().iter().any(|name| Assignment::POWERS.contains(name));
         if commands().flat_map(|command| &command.mode).any(|mode| mode.signal == signal) {
             Role::Mode
-        } else if !own().any(Assignment::is_power) && own().any(|own| !own.given().is_empty()) {
+        } else if !own().any(is_by_power) && own().any(|own| !own.given().is_empty()) {
             Role::Limit
         } else {
             Role::Setpoint

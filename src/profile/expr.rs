@@ -11,6 +11,8 @@ pub type Lookup = Arc<BTreeMap<i64, f64>>;
 pub enum Expr {
     Constant(Option<f64>),
     Signal(SignalId),
+    /// A setting as its owner has it, whatever commands have made of it since.
+    Owners(SignalId),
     /// A value that the host gives to a command or feed, such as `cmd.battery_w`.
     Given(&'static str),
     Lookup(Lookup, Box<Expr>),
@@ -40,15 +42,25 @@ pub enum Function {
 
 pub type Given<'a> = &'a [(&'static str, f64)];
 
+pub type Signals<'a> = &'a dyn Fn(SignalId) -> Option<f64>;
+
 impl Expr {
-    pub fn eval(&self, signal: &dyn Fn(SignalId) -> Option<f64>, given: Given) -> Option<f64> {
+    /// For a device that has its owner's settings.
+    pub fn eval(&self, signal: Signals, given: Given) -> Option<f64> {
+        self.eval_with(signal, signal, given)
+    }
+
+    pub fn eval_with(&self, signal: Signals, owners: Signals, given: Given) -> Option<f64> {
         match self {
             Self::Constant(value) => *value,
             Self::Signal(id) => signal(*id),
+            Self::Owners(id) => owners(*id),
             Self::Given(name) => given.iter().find(|(key, _)| key == name).map(|pair| pair.1),
-            Self::Lookup(table, key) => table.get(&(key.eval(signal, given)? as i64)).copied(),
+            Self::Lookup(table, key) => {
+                table.get(&(key.eval_with(signal, owners, given)? as i64)).copied()
+            }
             Self::Call(function, args) => {
-                let arg = |index: usize| args.get(index)?.eval(signal, given);
+                let arg = |index: usize| args.get(index)?.eval_with(signal, owners, given);
                 // Adding zero turns -0 into 0.
                 function.apply(args.len(), arg).filter(|x| x.is_finite()).map(|x| x + 0.0)
             }
@@ -58,7 +70,7 @@ impl Expr {
     pub fn signals(&self) -> Vec<SignalId> {
         match self {
             Self::Constant(_) | Self::Given(_) => Vec::new(),
-            Self::Signal(id) => vec![*id],
+            Self::Signal(id) | Self::Owners(id) => vec![*id],
             Self::Lookup(_, key) => key.signals(),
             Self::Call(_, args) => args.iter().flat_map(Self::signals).collect(),
         }
@@ -67,7 +79,7 @@ impl Expr {
     /// The names of the host's values that it uses.
     pub fn given(&self) -> Vec<&'static str> {
         match self {
-            Self::Constant(_) | Self::Signal(_) => Vec::new(),
+            Self::Constant(_) | Self::Signal(_) | Self::Owners(_) => Vec::new(),
             Self::Given(name) => vec![name],
             Self::Lookup(_, key) => key.given(),
             Self::Call(_, args) => args.iter().flat_map(Self::given).collect(),

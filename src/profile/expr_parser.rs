@@ -125,6 +125,12 @@ impl<'a> Parser<'a> {
             args.push(self.binary(0)?);
         }
         self.close()?;
+        if name == "owners" {
+            return match args[..] {
+                [Expr::Signal(id)] => Ok(Expr::Owners(id)),
+                _ => Err("`owners` takes the name of one signal".to_owned()),
+            };
+        }
         let takes = |count: usize| format!("`{name}` takes {count} argument(s)");
         match (FUNCTIONS.iter().find(|known| known.0 == name), self.names.lookup(name)) {
             (Some((_, _, Some(count))), _) if *count != args.len() => Err(takes(*count)),

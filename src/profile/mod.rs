@@ -8,23 +8,36 @@ mod codec;
 mod command;
 mod expr;
 mod expr_parser;
+mod identity;
+mod layout;
 mod parts;
+mod registers;
 mod schema;
+mod scope;
 mod signal;
 mod vocabulary;
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
 
 use indexmap::IndexMap;
 
 pub use codec::{Codec, DATETIME_FORMAT, Decoded, tidy};
 pub use command::{CommandTemplate, Confirmation, Role};
-pub use expr::{Expr, Given};
+pub use expr::{Expr, Given, Signals};
+pub use identity::IdentityRules;
+pub use layout::{Finder, Layout, ModelChoice, Placement};
 pub use parts::{built_in_names, find};
-pub use schema::{Kind, Layout, Modbus, Rate, Table, Type, WriteStyle};
+pub use registers::Location;
+pub use schema::{BlockSpec, ControlDefaults, Follow, Kind, Modbus, Rate, Table, Type, WriteStyle};
 pub use signal::{Origin, Signal, SignalId};
-pub use vocabulary::{Assigned, Assignment, Check, CommandKind, FeedKind, IdentityRules, Quantity};
+pub use vocabulary::{Assigned, Assignment, CommandKind, FeedKind, Quantity};
 
 use crate::common::point::Value;
 use crate::common::source::{Mistake, Source, suggest};
+
+/// Any longer, and one lost feed could trip an inverter.
+pub const CYCLES: RangeInclusive<Duration> = Duration::from_millis(100)..=Duration::from_secs(15);
 
 #[derive(Clone, Debug)]
 pub struct Profile {
@@ -39,6 +52,7 @@ pub struct Profile {
     pub commands: IndexMap<CommandKind, CommandTemplate>,
     pub feeds: IndexMap<FeedKind, Vec<Assignment>>,
     pub feeds_needed_when: Vec<(FeedKind, Expr)>,
+    pub control: ControlDefaults,
     pub option_names: Vec<String>,
     /// The files that it was read from, its own last. Built-in parts are left out.
     pub files: Vec<Source>,
@@ -58,6 +72,8 @@ pub struct Installation {
     pub invert: bool,
     pub ct_ratio: Option<f64>,
     pub options: IndexMap<String, f64>,
+    /// What an inverter's `role` makes of it.
+    pub kind: Option<Kind>,
 }
 
 impl Profile {
@@ -84,30 +100,59 @@ impl Profile {
         self.commands.contains_key(&command)
     }
 
+    /// A family's profile also serves its members without a battery, and SunSpec's serves meters.
+    fn serve_as(&mut self, wanted: Option<Kind>) {
+        match (self.kind, wanted) {
+            (Kind::Hybrid, Some(Kind::Pv)) => {
+                self.kind = Kind::Pv;
+                self.commands.retain(|kind, _| *kind == CommandKind::PvLimit);
+                self.feeds.clear();
+                self.feeds_needed_when.clear();
+                self.control = ControlDefaults { cycle: self.control.cycle, ..Default::default() };
+                if let Some(output) = self.supply(Quantity::InverterW).cloned() {
+                    self.supplies[Quantity::PvW as usize] = Some(output);
+                }
+            }
+            (Kind::Pv, Some(Kind::Meter)) if self.supply(Quantity::GridW).is_some() => {
+                self.kind = Kind::Meter;
+                self.commands.clear();
+            }
+            (Kind::Hybrid, _) if self.can(CommandKind::Battery) => {
+                self.commands.shift_remove(&CommandKind::PvLimit);
+            }
+            _ => {}
+        }
+    }
+
     /// Whether its commands work by changing lasting settings, and not a mode with setpoints.
     pub fn commands_settings(&self) -> bool {
-        let sets_flash = |command: &CommandTemplate| {
-            command.set.iter().any(|set| self.signals[set.signal].persistent)
+        let is_lasting = |command: &CommandTemplate| {
+            let wears =
+                |set: &Assignment| self.signals[set.signal].persistent && set.when.is_none();
+            let sets_flash = command.set.iter().any(wears);
+            command.timeout().is_none() && (command.mode.len() > 1 || sets_flash)
         };
-        self.commands.values().any(|command| command.mode.len() > 1 || sets_flash(command))
+        self.commands.values().any(is_lasting)
     }
 
     /// The signals that its commands and feeds are worked out from, or confirmed by.
     pub fn formula_inputs(&self) -> Vec<SignalId> {
-        let all = self
-            .commands
-            .values()
-            .flat_map(CommandTemplate::assignments)
-            .chain(self.feeds.values().flatten());
-        let formulas = all.filter_map(|assignment| match &assignment.value {
-            Assigned::Number(formula) => Some(formula),
-            Assigned::Text(_) => None,
-        });
+        let all = || {
+            let commands = self.commands.values().flat_map(CommandTemplate::assignments);
+            commands.chain(self.feeds.values().flatten())
+        };
+        let formulas = all().flat_map(Assignment::expressions);
+        let scale_factors = all().filter_map(|own| self.signals[own.signal].scale_factor());
         let confirmations = self.commands.values().filter_map(|command| match &command.confirm {
             Confirmation::Holds(formula) => Some(formula),
             Confirmation::ReadBack | Confirmation::Power => None,
         });
-        self.sources_of(formulas.chain(confirmations).flat_map(Expr::signals))
+        self.sources_of(formulas.chain(confirmations).flat_map(Expr::signals).chain(scale_factors))
+    }
+
+    /// Where its layouts may well be, for estimates and for the simulator.
+    pub fn likely_placements(&self) -> Vec<Option<Placement>> {
+        self.layouts.iter().enumerate().map(|(index, own)| own.likely_placement(index)).collect()
     }
 
     /// The register signals that must be read to know the given ones.
@@ -155,7 +200,8 @@ impl Profile {
 
 fn find_signal(signals: &[Signal], name: &str) -> Result<SignalId, String> {
     signals.iter().position(|signal| *signal.name == *name).ok_or_else(|| {
-        format!("there is no signal `{name}`; {}", suggest(name, signals.iter().map(|s| &*s.name)))
+        let known = signals.iter().filter(|own| !own.is_internal).map(|own| &*own.name);
+        format!("there is no signal `{name}`; {}", suggest(name, known))
     })
 }
 
@@ -205,6 +251,13 @@ mod tests {
             ("b = { address = 2, enum = \"states\" }", "no enum table `states`"),
             ("b = { value = \"powr_w * 2\" }", "did you mean `power_w`?"),
             ("b = { value = \"b + 1\" }", "no signal `b`"),
+            ("b = { address = 2, high_address = 9 }", "u32 or i32"),
+            ("b = { address = 2, type = \"u32\", high_address = 200 }", "fit one request"),
+            ("b = { address = 2, type = \"f32\", scale_factor = 4 }", "integer type"),
+            ("b = { address = 2, bits = [0, 0], access = \"w\" }", "read before each write"),
+            ("b = { address = 2, access = \"rw\", or_zero = true }", "is not 0"),
+            ("b = { address = 2, variants = [{ layout = \"old\" }] }", "no layout table `old`"),
+            ("b = { access = \"rw\", variants = [{ address = 2 }] }", "read-only has variants"),
             ("time = { address = 2 }", "InfluxDB"),
         ] {
             let text =

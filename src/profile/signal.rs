@@ -1,11 +1,13 @@
 //! One named value of a device.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::codec::{Codec, Decoded, tidy};
 use super::expr::Expr;
-use super::schema::{Access, Rate, Table};
+use super::registers::Registers;
+use super::schema::{Access, Rate};
 use crate::common::point::{Name, Value};
 
 /// An index into [`super::Profile::signals`].
@@ -25,6 +27,8 @@ pub struct Signal {
     pub lifetime_counter: bool,
     pub persistent: bool,
     pub protected: bool,
+    /// It only serves other signals, and is neither stored nor shown.
+    pub is_internal: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -36,16 +40,6 @@ pub enum Origin {
         sources: Vec<SignalId>,
         plausible: [f64; 2],
     },
-}
-
-#[derive(Clone, Debug)]
-pub struct Registers {
-    pub table: Table,
-    /// Before any layout's shift.
-    pub address: u16,
-    /// An index into [`super::Profile::layouts`].
-    pub layout: Option<usize>,
-    pub codec: Codec,
 }
 
 pub type NameTable = Arc<BTreeMap<i64, String>>;
@@ -107,7 +101,7 @@ impl Signal {
             names.get(&key).cloned().unwrap_or_else(|| format!("{name} {word} {key}"))
         };
         match &self.meanings {
-            Meanings::Flags(names) => (0..32)
+            Meanings::Flags(names) => (0..52)
                 .filter(|bit| code >> bit & 1 == 1)
                 .map(|bit| named(names, bit, "bit"))
                 .collect(),
@@ -117,17 +111,53 @@ impl Signal {
         }
     }
 
+    /// The signal that holds the scale factor of a writable one.
+    pub fn scale_factor(&self) -> Option<SignalId> {
+        self.registers()?.scale_factor?.signal
+    }
+
     /// The words to write. The error says what would be accepted.
     pub fn encode(&self, value: &Value) -> Result<Vec<u16>, String> {
-        let registers = self.registers().filter(|_| self.writable());
-        let codec = &registers.ok_or_else(|| format!("`{}` is read-only", self.name))?.codec;
+        self.encode_at(value, None)
+    }
+
+    /// The nearest value towards zero that it can hold at this scale factor.
+    pub fn truncate(&self, number: f64, scale_factor: Option<f64>) -> f64 {
+        self.codec_at(scale_factor).map_or(number, |codec| codec.truncate(number))
+    }
+
+    fn codec_at(&self, scale_factor: Option<f64>) -> Result<Cow<'_, Codec>, String> {
+        let name = &self.name;
+        let registers = self.registers().ok_or_else(|| format!("`{name}` is read-only"))?;
+        if registers.scale_factor.is_none() {
+            return Ok(Cow::Borrowed(&registers.codec));
+        }
+        let codec = scale_factor.and_then(|own| registers.codec.at_scale_factor(own as i16));
+        codec.map(Cow::Owned).ok_or_else(|| format!("the scale factor of `{name}` is not known"))
+    }
+
+    /// The words that hold this value, whether or not it may be written.
+    pub fn words_for(&self, value: &Value, scale_factor: Option<f64>) -> Result<Vec<u16>, String> {
+        let encoded = self.codec_at(scale_factor)?.encode(value);
+        let mut words = encoded.map_err(|cause| format!("`{}` {cause}", self.name))?;
+        if self.registers().is_some_and(|registers| registers.scale_factor.is_some()) {
+            words.extend(scale_factor.map(|own| (own as i16).cast_unsigned()));
+        }
+        Ok(words)
+    }
+
+    /// As [`Self::encode`], for a signal that may have a scale factor.
+    pub fn encode_at(&self, value: &Value, scale_factor: Option<f64>) -> Result<Vec<u16>, String> {
+        if !self.writable() {
+            return Err(format!("`{}` is read-only", self.name));
+        }
         if let (Meanings::Enum(names), Value::Number(number)) = (&self.meanings, value)
             && (number.fract() != 0.0 || !names.contains_key(&(*number as i64)))
         {
             let known: Vec<_> = names.iter().map(|(key, name)| format!("{key} ({name})")).collect();
             return Err(format!("`{}` takes one of {}", self.name, known.join(", ")));
         }
-        codec.encode(value).map_err(|cause| format!("`{}` {cause}", self.name))
+        self.words_for(value, scale_factor)
     }
 
     /// What a person typed for this signal: a number, an enum's name, or text.

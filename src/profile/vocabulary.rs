@@ -94,13 +94,17 @@ impl CommandKind {
 
     pub(super) fn given(self) -> Vec<&'static str> {
         let own: &[&str] = match self {
-            Self::Battery => {
-                &["cmd.battery_w", "cmd.ac_min_w", "cmd.ac_max_w", "cmd.battery_first"]
-            }
+            Self::Battery => &[
+                "cmd.battery_w",
+                "cmd.ac_min_w",
+                "cmd.ac_max_w",
+                "cmd.battery_first",
+                "cmd.export_max_w",
+            ],
             Self::Ac => &["cmd.ac_w"],
             Self::AcPhases => &["cmd.l1_w", "cmd.l2_w", "cmd.l3_w"],
             Self::OffGrid | Self::PvLimit => &["cmd.pv_max_w"],
-            Self::General => &[],
+            Self::General => &["cmd.export_max_w"],
         };
         [own, &["cmd.rated_w", "cmd.max_charge_w", "cmd.max_discharge_w"]].concat()
     }
@@ -154,25 +158,12 @@ impl FeedKind {
 pub struct Assignment {
     pub signal: SignalId,
     pub value: Assigned,
+    /// It is left out while this gives 0.
+    pub when: Option<Expr>,
 }
 
 #[derive(Clone, Debug)]
 pub enum Assigned {
     Number(Expr),
     Text(Name),
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct IdentityRules {
-    pub serial: Option<SignalId>,
-    pub model: Option<SignalId>,
-    pub checks: Vec<Check>,
-}
-
-#[derive(Clone, Debug)]
-pub struct Check {
-    pub holds: Expr,
-    pub otherwise: String,
-    /// It only tells like devices apart, and a sound device may fail it.
-    pub advisory: bool,
 }

@@ -37,6 +37,8 @@ pub struct DeviceValues {
     /// Set while the device is lost: when its values end.
     expires: Option<Instant>,
     computed: Vec<SignalId>,
+    /// The signals that this device is without.
+    absent: Vec<SignalId>,
     counters: HashMap<SignalId, Counter>,
     guards: Vec<Guard>,
     /// The last value of each signal whose changes are events. It outlasts an outage.
@@ -85,6 +87,7 @@ impl DeviceValues {
             grace: cadence.grace(),
             expires: None,
             computed: (0..signals.len()).filter(|id| signals[*id].registers().is_none()).collect(),
+            absent: Vec::new(),
             counters: HashMap::new(),
             guards: plausibility::guards(&device.profile),
             watched: HashMap::new(),
@@ -115,6 +118,12 @@ impl DeviceValues {
             if identity.serial != self.serial || (has_expired && *max_age != Duration::MAX) {
                 *slot = None;
             }
+        }
+        for id in std::mem::replace(&mut self.absent, identity.absent.clone()) {
+            self.slots[id] = None;
+        }
+        for id in &self.absent {
+            self.slots[*id] = Some(Slot { value: None, at: now });
         }
         if identity.serial.is_some() && identity.serial != self.serial {
             self.counters.clear();
@@ -233,7 +242,8 @@ impl DeviceValues {
             }
         }
         self.slots[id] = Some(Slot { value: value.clone(), at });
-        Some((self.profile.signals[id].name.clone(), value?))
+        let signal = &self.profile.signals[id];
+        Some((signal.name.clone(), value.filter(|_| !signal.is_internal)?))
     }
 
     fn believes(&mut self, id: SignalId, value: f64, at: Instant, events: &mut Vec<Event>) -> bool {
@@ -321,11 +331,15 @@ impl DeviceValues {
 
     /// Whether the device has said that it has no value for this, as against being unread.
     pub fn lacks(&self, quantity: Quantity) -> bool {
-        let is_empty = |id: &SignalId| {
-            self.expires.is_none()
-                && self.slots[*id].as_ref().is_some_and(|slot| slot.value.is_none())
-        };
-        self.profile.supply(quantity).is_none_or(|supply| supply.sources.iter().any(is_empty))
+        let Some(supply) = self.profile.supply(quantity) else { return true };
+        let is_read = |id: &SignalId| self.slots[*id].is_some();
+        let is_empty =
+            |id: &SignalId| self.slots[*id].as_ref().is_some_and(|own| own.value.is_none());
+        let last = |id: SignalId| self.slots[id].as_ref()?.value.as_ref()?.number();
+        self.expires.is_none()
+            && supply.sources.iter().any(is_empty)
+            && supply.sources.iter().all(is_read)
+            && supply.formula.eval(&last, &[]).is_none()
     }
 
     /// One key of the profile's `[site]`, as old as its oldest source.

@@ -1,5 +1,6 @@
 //! Reading a block from a station: in which shape, and what comes of the reply.
 
+use std::borrow::Cow;
 use std::time::Instant;
 
 use super::Station;
@@ -44,6 +45,16 @@ impl Station {
         signal: SignalId,
         block: Extent,
         words: &'a [u16],
+    ) -> Option<Cow<'a, [u16]>> {
+        Some(self.register_map.location(signal)?.gather(self.span_of(signal, block, words)?))
+    }
+
+    /// The registers of a block from a signal's first to its last.
+    pub(super) fn span_of<'a>(
+        &self,
+        signal: SignalId,
+        block: Extent,
+        words: &'a [u16],
     ) -> Option<&'a [u16]> {
         let own = self.register_map.extent(signal)?;
         words.get(own.start.checked_sub(block.start)? as usize..)?.get(..own.count() as usize)
@@ -73,7 +84,7 @@ impl Station {
         let decode = |signal: &SignalId| {
             Some((
                 *signal,
-                self.config.profile.signals[*signal].decode(self.words_of(
+                self.config.profile.signals[*signal].decode(&self.words_of(
                     *signal,
                     block.extent,
                     words,

@@ -7,9 +7,10 @@
 use std::time::{Duration, Instant};
 
 use super::Station;
-use crate::bus::exchange::Fault;
+use crate::bus::exchange::{Extent, Fault};
 use crate::bus::identification::{Identification, Identity};
 use crate::bus::job::Notice;
+use crate::bus::layout_search::Answer;
 use crate::bus::planner::Block;
 use crate::common::point::Level;
 
@@ -17,6 +18,8 @@ const FIRST_RECHECK: Duration = Duration::from_secs(15);
 const LAST_RECHECK: Duration = Duration::from_secs(900);
 /// While control waits for the answer.
 const VITAL_RECHECK: Duration = Duration::from_secs(10);
+/// For a controlled device that is known, and may only have further layouts.
+const LAST_VITAL_RECHECK: Duration = Duration::from_secs(120);
 /// A serial number that has just gone missing was most likely lost on the line, and the feed waits.
 const SERIAL_RECHECK: Duration = Duration::from_secs(2);
 
@@ -34,8 +37,9 @@ impl Station {
             }
             self.identification = Some(identification);
         }
+        self.place_layouts();
         if let Some(identification) = &mut self.identification
-            && identification.layouts.is_empty()
+            && identification.search.is_none()
         {
             identification.pending.retain(|signal| self.register_map.is_open(*signal, now));
         }
@@ -51,9 +55,37 @@ impl Station {
         self.recheck.filter(|_| self.identification.is_none()).map(|(at, _)| at)
     }
 
+    /// Ends the search for layouts, if it has all its answers.
+    fn place_layouts(&mut self) {
+        let (profile, Some(identification)) = (&self.config.profile, &mut self.identification)
+        else {
+            return;
+        };
+        let Some(Ok(mut found)) = identification.search.as_ref().map(|own| own.outcome(profile))
+        else {
+            return;
+        };
+        let mut layouts = profile.layouts.iter().zip(&found.placements);
+        identification.unknown_layout =
+            layouts.any(|(own, place)| !own.is_optional && place.is_none());
+        identification.may_lack_layouts = !found.is_sure;
+        identification.search = None;
+        // A failed read is no reason to forget where a device that has stayed has its registers.
+        if !found.is_sure && self.identity.is_some() {
+            for (index, layout) in profile.layouts.iter().enumerate() {
+                let is_ruled_out =
+                    layout.unless.is_some_and(|other| found.placements[other].is_some());
+                let known = found.placements[index].or(self.register_map.placements[index]);
+                found.placements[index] = known.filter(|_| !is_ruled_out);
+            }
+        }
+        self.register_map.set_placements(found.placements);
+    }
+
     fn conclude(&mut self, done: Identification, now: Instant, notices: &mut Vec<Notice>) {
         let mut identity =
             if self.with_identity { done.conclude(&self.config) } else { Identity::default() };
+        identity.absent = self.register_map.absent();
         let has_failed_check = identity.objection.is_some();
         if !identity.is_stranger && self.vouches_for(identity.serial.as_ref()) {
             (identity.objection, identity.doubt) = (None, None);
@@ -72,11 +104,12 @@ impl Station {
             _ if self.is_vital && lacks_serial && self.identity.as_ref() != Some(&identity) => {
                 SERIAL_RECHECK
             }
-            _ if self.is_vital => VITAL_RECHECK,
+            _ if self.is_vital && is_in_doubt => VITAL_RECHECK,
+            Some((_, wait)) if self.is_vital => LAST_VITAL_RECHECK.min(wait * 2),
             Some((_, wait)) => LAST_RECHECK.min(wait * 2),
             None => FIRST_RECHECK,
         };
-        self.recheck = is_in_doubt.then_some((now + wait, wait));
+        self.recheck = (is_in_doubt || done.may_lack_layouts).then_some((now + wait, wait));
         self.health.problem = identity.objection.clone();
         if self.identity.as_ref() != Some(&identity) {
             if self.session == 0 || std::mem::take(&mut self.reported_offline.0) {
@@ -106,19 +139,17 @@ impl Station {
         self.vouched.as_ref().zip(serial).is_some_and(|(vouched, serial)| vouched.contains(serial))
     }
 
-    pub fn take_layout_probe(&mut self, result: &Result<Vec<u16>, Fault>) {
-        let is_answer = match result {
-            Ok(_) => true,
-            Err(fault) => matches!(fault, Fault::Exception(_)) && !self.is_busy(fault),
+    pub fn take_layout_probe(&mut self, extent: Extent, result: &Result<Vec<u16>, Fault>) {
+        let answer = match result {
+            Ok(words) => Answer::Words(words),
+            Err(fault) if self.is_busy(fault) => return,
+            Err(Fault::Exception(1..=3)) => Answer::NoSuchAddress,
+            Err(Fault::Exception(_)) => Answer::Failure,
+            Err(_) => Answer::Silence,
         };
-        let Some(identification) = self.identification.as_mut().filter(|_| is_answer) else {
-            return;
-        };
-        let Some(layout) = identification.layouts.pop() else { return };
-        let probed = result.as_ref().ok().and_then(|words| words.first());
-        let shift = probed.and_then(|word| self.config.profile.layouts[layout].shift_for(*word));
-        identification.unknown_layout |= shift.is_none();
-        self.register_map.set_shift(layout, shift);
+        if let Some(search) = self.identification.as_mut().and_then(|own| own.search.as_mut()) {
+            search.take(extent, answer);
+        }
     }
 
     /// Once the serial number is known to be right, a read that keeps failing is not waited for.

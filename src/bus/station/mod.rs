@@ -2,6 +2,7 @@
 
 mod blocks;
 mod identity;
+mod writes;
 
 use std::time::{Duration, Instant};
 
@@ -9,7 +10,7 @@ use super::exchange::{Extent, Fault, Outcome, Request, Wire};
 use super::guard::Framing;
 use super::health::{Health, Trouble};
 use super::identification::{Identification, Identity};
-use super::job::{Failure, Notice, Words};
+use super::job::Notice;
 use super::late::LateReplies;
 use super::link::framing;
 use super::planner::Cost;
@@ -17,7 +18,7 @@ use super::polls::Polls;
 use super::register_map::RegisterMap;
 use crate::common::point::{Event, Level};
 use crate::config::{BusConfig, DeviceConfig, DeviceId};
-use crate::profile::{SignalId, WriteStyle};
+use crate::profile::SignalId;
 
 const FAILURES_UNTIL_OFFLINE: u32 = 3;
 const BUSY_PAUSE: Duration = Duration::from_millis(50);
@@ -147,39 +148,15 @@ impl Station {
         let polled =
             self.config.poll.rates().into_iter().flat_map(|(rate, _)| profile.polled_at(rate));
         let mut candidates = polled.chain(0..profile.signals.len());
-        let block =
-            candidates.find_map(|signal| self.register_map.plan([signal], self.cost()).pop());
+        let block = candidates.find_map(|signal| {
+            self.register_map
+                .plan([signal], self.cost())
+                .pop()
+                .filter(|own| own.extent.unit.is_none())
+        });
         block
             .map(|block| block.extent)
             .or_else(|| Identification::new(profile, false).probe(profile))
-    }
-
-    pub fn write_request(
-        &self,
-        signals: &[Words],
-        session: Option<u64>,
-    ) -> Result<Request, Failure> {
-        let withheld = |cause: &str| Failure::Withheld(cause.to_owned());
-        if let Some(objection) =
-            self.identity.as_ref().and_then(|identity| identity.objection.as_ref())
-        {
-            return Err(withheld(objection));
-        }
-        if session.is_some_and(|session| session != self.session) {
-            return Err(withheld("the device has reconnected"));
-        }
-        let extents: Option<Vec<_>> =
-            signals.iter().map(|(signal, _)| self.register_map.extent(*signal)).collect();
-        let in_one_run =
-            |extents: &Vec<Extent>| extents.windows(2).all(|pair| pair[0].end == pair[1].start);
-        let first = extents.filter(in_one_run).and_then(|extents| extents.first().copied());
-        let address =
-            first.ok_or_else(|| withheld("the device's register layout is unknown"))?.start as u16;
-        let words: Vec<u16> = signals.iter().flat_map(|(_, words)| words).copied().collect();
-        Ok(match (self.config.profile.modbus.write, &words[..]) {
-            (WriteStyle::Any, &[word]) => Request::WriteOne { address, word },
-            _ => Request::WriteMany { address, words },
-        })
     }
 
     /// Counts an exchange. Returns its result, with an exception that may be another request's
@@ -207,6 +184,13 @@ impl Station {
             self.note(Trouble::of(fault), notices);
         }
         let extent = if let Request::Read(extent) = request { Some(*extent) } else { None };
+        // The device's other unit ids, such as its meter's, can be silent while it lives.
+        if let (Some(extent @ Extent { unit: Some(_), .. }), Err(Fault::Timeout)) =
+            (extent, &result)
+        {
+            self.late.expect(extent, now);
+            return result;
+        }
         if let Err(
             fault @ (Fault::Timeout | Fault::Garbled | Fault::Mismatch | Fault::Disconnected(_)),
         ) = &result

@@ -3,6 +3,7 @@
 
 mod state;
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::actions::Actions;
@@ -12,13 +13,14 @@ use super::driver::{
 };
 use super::ledger::{Access, Record};
 use super::records;
-use super::register_writes::{EncodeError, RegisterWrites};
+use super::register_writes::{EncodeError, Known, RegisterWrites};
+use super::thrift::{self, LastingCap};
 use crate::bus::{Done, Identity, Job, Requester, Work};
 use crate::common::clock::Stamp;
 use crate::common::point::{Event, Level};
 use crate::config::{Config, DeviceConfig, DeviceId};
 use crate::plugin::Range;
-use crate::profile::{CommandKind, Confirmation, Kind, Quantity, SignalId};
+use crate::profile::{CommandKind, Confirmation, Kind, Profile, Quantity, SignalId};
 use crate::site::DeviceValues;
 use crate::status::InverterState;
 
@@ -48,7 +50,11 @@ pub enum Duty {
 
 pub struct ControlledDevice {
     pub id: DeviceId,
+    /// Its profile has only the commands that this very device takes, once that is known.
     pub config: DeviceConfig,
+    whole_profile: Arc<Profile>,
+    /// The signals that have been left out of those commands.
+    absent: Vec<SignalId>,
     pub duty: Duty,
     pub driver: Driver,
     /// Of its record in the ledger.
@@ -59,6 +65,7 @@ pub struct ControlledDevice {
     pub access: Option<Access>,
     /// What it is asked to do. `None` while it is left alone or given back.
     pub command: Option<Command>,
+    lasting_cap: LastingCap,
     /// Why the last command could not be put into words.
     encode_error: Option<EncodeError>,
     pub identified_at: Option<Instant>,
@@ -94,6 +101,7 @@ impl ControlledDevice {
             saved_access: record.access.clone(),
             access: records::access(config, id),
             command: None,
+            lasting_cap: LastingCap::default(),
             encode_error: None,
             identified_at: None,
             has_written: false,
@@ -103,6 +111,8 @@ impl ControlledDevice {
             turn_ends: None,
             started: now.mono,
             config: device.clone(),
+            whole_profile: device.profile.clone(),
+            absent: Vec::new(),
         }
     }
 
@@ -136,6 +146,7 @@ impl ControlledDevice {
     /// The device that answers has turned out to be the one of another record.
     pub fn switch_record(&mut self, key: String, record: &Record, now: Stamp) {
         let (limit, moment) = (self.driver.budget.limit, self.moment(now.mono));
+        (self.config.profile, self.absent) = (self.whole_profile.clone(), Vec::new());
         self.driver = driver_for(&self.config, record, false, limit, moment, now);
         self.driver.storage.changed();
         (self.key, self.serial) = (key, record.serial.clone());
@@ -167,6 +178,7 @@ impl ControlledDevice {
         if let Some(objection) = self.objection_to(identity) {
             return self.driver.link_changed(LinkEvent::Rejected(objection), self.moment(now));
         }
+        self.fit_commands(&identity.absent);
         let access = self.access.as_ref().or(self.saved_access.as_ref()).cloned();
         if (&self.serial, &self.saved_access) != (&identity.serial, &access) {
             (self.serial, self.saved_access) = (identity.serial.clone(), access);
@@ -182,6 +194,21 @@ impl ControlledDevice {
         self.driver.link_changed(LinkEvent::Accepted { session }, self.moment(now));
     }
 
+    /// Leaves out of the commands what this device is without. That never changes under a command,
+    /// and never drops a setting that is owed to the owner.
+    fn fit_commands(&mut self, absent: &[SignalId]) {
+        let mut written = self.whole_profile.command_signals();
+        written.retain(|signal| absent.contains(signal));
+        let owed = self.driver.owner();
+        let is_free = owed.is_none() || self.absent.is_empty();
+        let drops_owed = owed.is_some_and(|owed| written.iter().any(|own| owed.contains_key(own)));
+        if written != self.absent && is_free && !drops_owed && !self.driver.is_in_flight() {
+            self.config.profile = Arc::new(self.whole_profile.for_device_without(&written));
+            self.driver.set_profile(self.config.profile.clone());
+            self.absent = written;
+        }
+    }
+
     pub fn finished(&mut self, done: &Done, now: Instant) {
         self.driver.finished(&done.read, done.failure.as_ref(), self.moment(now));
     }
@@ -189,6 +216,7 @@ impl ControlledDevice {
     /// For the goals that need no command: holding, and giving back.
     pub fn aim(&mut self, goal: Goal, now: Instant) {
         (self.command, self.encode_error, self.was_found_forced) = (None, None, false);
+        self.lasting_cap = LastingCap::default();
         self.driver.set_goal(goal, self.moment(now));
     }
 
@@ -260,7 +288,35 @@ impl ControlledDevice {
         given.extend(
             values.quantity(Quantity::RatedW, now).map(|rated| ("cmd.rated_w", rated.value)),
         );
-        RegisterWrites::of(&self.config.profile, command.kind, &given, &|id| values.number(id, now))
+        let profile = &self.config.profile;
+        let signals = |id| values.number(id, now);
+        let owners = |id| match self.driver.owner().filter(|_| self.driver.commands(id)) {
+            Some(saved) => profile.signals[id].decode(saved.get(&id)?).value()?.number(),
+            None => signals(id),
+        };
+        RegisterWrites::of(
+            profile,
+            command.kind,
+            Known { given: &given, signals: &signals, owners: &owners },
+        )
+    }
+
+    /// The share of the day's flash writes that is used.
+    pub fn flash_used(&self) -> f64 {
+        let budget = &self.driver.budget;
+        budget.writes().len() as f64 / budget.limit.max(1) as f64
+    }
+
+    /// Steadies a cap on PV that is a stored setting. `cuts_pv` says that it is holding PV back.
+    pub fn spare_flash(
+        &mut self,
+        command: &mut Command,
+        rated_w: f64,
+        cuts_pv: bool,
+        now: Instant,
+    ) {
+        let pause = thrift::pause(self.flash_used());
+        self.lasting_cap.apply(command, &self.config.profile, rated_w, cuts_pv, pause, now);
     }
 
     /// Lets the driver make its next request. A write is worked out anew each cycle, so it expires

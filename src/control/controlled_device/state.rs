@@ -7,7 +7,7 @@ use crate::common::point::{Event, Level};
 use crate::common::problem::{self, Problem};
 use crate::control::driver::{Goal, Link, Notice};
 use crate::control::forced;
-use crate::profile::{CommandKind, Kind};
+use crate::profile::{CommandKind, Confirmation, Kind};
 use crate::site::DeviceValues;
 use crate::status::InverterState;
 
@@ -96,6 +96,9 @@ impl ControlledDevice {
     }
 
     pub fn inverter_state(&self, values: &DeviceValues, now: Instant) -> InverterState {
+        if self.is_seen_forced(values, now) {
+            return InverterState::Forced;
+        }
         self.driver.inverter_state().unwrap_or_else(|| {
             let profile = &self.config.profile;
             match profile.commands.get(&CommandKind::General) {
@@ -108,6 +111,17 @@ impl ControlledDevice {
         })
     }
 
+    /// For a mode that does not read back: whether what confirms the safe one says otherwise.
+    fn is_seen_forced(&self, values: &DeviceValues, now: Instant) -> bool {
+        match self.config.profile.commands.get(&CommandKind::General).map(|own| &own.confirm) {
+            Some(Confirmation::Holds(formula)) => {
+                self.driver.is_engaged()
+                    && formula.eval(&|id| values.number(id, now), &[]) == Some(0.0)
+            }
+            _ => false,
+        }
+    }
+
     /// The problem `left_forced`, once the way to safety has failed or takes too long.
     pub fn left_forced(&mut self, values: &DeviceValues, now: Instant) -> Option<Problem> {
         let is_unsteered = match self.driver.goal() {
@@ -115,7 +129,8 @@ impl ControlledDevice {
             Goal::Hold => self.config.profile.kind != Kind::Pv,
             Goal::Safe | Goal::Owner => true,
         };
-        let is_forced = self.is_owed() && self.driver.may_be_forced();
+        let is_forced =
+            self.is_owed() && (self.driver.may_be_forced() || self.is_seen_forced(values, now));
         let is_left =
             (is_forced && is_unsteered) || (self.was_found_forced && !self.driver.has_rival());
         if !is_left {
@@ -126,6 +141,12 @@ impl ControlledDevice {
         let absence = self.absence().filter(|_| is_late || self.driver.link().is_lost());
         let cause = absence.or_else(|| self.error(now));
         let cause = cause.or(is_late.then(|| "it has not taken the safe mode yet".to_owned()))?;
+        let cause = match self.config.profile.timeout() {
+            Some(timeout) => {
+                format!("{cause}; its own time-out should end that within {} s", timeout.as_secs())
+            }
+            None => cause,
+        };
         let mut settings = forced::polled_settings(values, now);
         settings.extend(self.driver.shown_settings());
         Some(forced::left_forced(

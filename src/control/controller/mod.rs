@@ -158,6 +158,11 @@ impl Controller {
         }
     }
 
+    /// Whether the inverter only takes caps, and decides for itself below them.
+    pub fn takes_caps(&self) -> bool {
+        self.steering.traits().takes_caps
+    }
+
     /// The devices that may be written to.
     pub fn devices(&self) -> impl Iterator<Item = DeviceId> {
         self.steering.devices.iter().map(|device| device.id)
@@ -296,6 +301,7 @@ impl Controller {
         let mut inputs = CycleInputs::freeze(&values, inverter, since_last, &mut self.loss_w, now);
         inputs.follow(guidance);
         inputs.plant.curtailable = self.steering.curtailable(&values, now);
+        inputs.plant.traits = self.steering.traits();
         inputs.plant.manual = self.manual.map(|manual| manual.proposal());
         // A failing or starting strategy must be asked, whatever the readings are like.
         inputs.plant.out_of_step &= self.supervisor.is_active()

@@ -2,7 +2,8 @@
 
 use super::{CHARGE_REQUEST, Curtailable, Decider, Decision, Situation};
 use crate::control::bounds::{Bound, both_ways, intersection};
-use crate::control::stack::{Agreement, least};
+use crate::control::stack::{Agreement, Voice, least};
+use crate::control::thrift;
 use crate::plugin::{Range, Target};
 
 /// Curtailed PV cannot show how much more it has, so a cap that nothing else would ever lift
@@ -19,14 +20,21 @@ pub fn is_at_cap(pv_w: f64, cap_w: f64) -> bool {
     pv_w > cap_w - CAP_STEP_W
 }
 
+impl Decision {
+    /// Whether there is PV, and its cap holds it back.
+    pub fn cuts_pv(&self, pv_w: f64) -> bool {
+        pv_w > PV_PROBE_W && self.pv_max_w.is_some_and(|cap_w| is_at_cap(pv_w, cap_w))
+    }
+}
+
 impl Decider {
     pub(super) fn limit(
         &self,
+        (target, voice): (Target, Voice),
         agreement: &Agreement,
         bounds: &[Bound],
         now: &Situation,
     ) -> Decision {
-        let (target, voice) = self.choose(agreement);
         let allowed_w = intersection(bounds);
         let least_w = allowed_w.clamp(agreement.battery_w.min);
         let spared_w = allowed_w.clamp(self.spared_w(target, least_w, now));
@@ -35,6 +43,7 @@ impl Decider {
             battery_w: None,
             ac_w: agreement.ac_w,
             pv_max_w: agreement.pv_max_w,
+            export_max_w: None,
             allowed_w,
             free_w: allowed_w.narrow(agreement.battery_w).narrow(self.range_for_grid()),
             asked_w: target.power_w(),
@@ -69,8 +78,25 @@ impl Decider {
             let cap_w = cap_w.map(|cap_w| self.held_cap_w(now).unwrap_or(cap_w));
             decision.pv_max_w =
                 least(agreement.pv_max_w, cap_w).filter(|_| self.limits.can_curtail);
+            decision.export_max_w = self.export_max_w(agreement, decision.battery_w, now);
         }
         decision
+    }
+
+    /// The least of all bounds on export. A strategy's cap on PV is one by way of the load.
+    fn export_max_w(
+        &self,
+        agreement: &Agreement,
+        battery_w: Option<f64>,
+        now: &Situation,
+    ) -> Option<f64> {
+        let battery_w = battery_w.or(now.site.battery_w.map(|own| own.value)).unwrap_or(0.0);
+        let for_pv = (agreement.pv_max_w.zip(self.load_w))
+            .map(|(pv_w, load_w)| thrift::in_steps(pv_w + battery_w - load_w));
+        let for_strategies = Some(-agreement.grid_w.min).filter(|w| w.is_finite());
+        let all = [self.limits.max_export_w, for_strategies, agreement.late_export_w, for_pv];
+        let least_w = all.into_iter().flatten().reduce(f64::min)?;
+        now.plant.traits.limits_export.then_some(least_w.max(0.0))
     }
 
     /// The battery powers that keep the grid within the host's limits, with the PV as it is.

@@ -4,6 +4,7 @@
 //! a test of the meter, the ramp, and last the battery's own bounds. Export that the battery cannot
 //! take is curtailed.
 
+mod handover;
 mod limits;
 
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use std::time::Duration;
 use chrono::DateTime;
 use chrono_tz::Tz;
 
+use self::handover::Handover;
 pub use self::limits::is_at_cap;
 use super::bounds::{Currents, SocGate, both_ways, intersection};
 use super::demand_estimate::DemandEstimate;
@@ -19,6 +21,7 @@ use super::stack::{Agreement, Asked, Balance, Slot, Voice, least};
 use crate::common::point::Name;
 use crate::config::Config;
 use crate::plugin::{Applied, Deadline, Inputs, Limits, Lookup, Outlook, Proposal, Range, Target};
+use crate::profile::Follow;
 use crate::site::{Reading, Snapshot};
 
 const CHARGE_REQUEST: &str = "BMS charge request";
@@ -57,6 +60,18 @@ pub struct Plant {
     pub probe_w: Option<f64>,
     /// The most charge that the battery takes, where that is less than it is told.
     pub least_taken_w: Option<f64>,
+    pub traits: Traits,
+}
+
+/// Of the controlled inverter.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Traits {
+    /// Each new setpoint is a stored setting, below which it decides for itself.
+    pub takes_caps: bool,
+    /// It keeps to a limit on export by itself.
+    pub limits_export: bool,
+    /// The share of the day's flash writes.
+    pub flash_used: f64,
 }
 
 /// The PV that a cap can take away now.
@@ -83,6 +98,8 @@ pub struct Decision {
     pub ac_w: Range,
     /// A cap on the known PV.
     pub pv_max_w: Option<f64>,
+    /// The same, for an inverter that cuts its PV by the meter.
+    pub export_max_w: Option<f64>,
     /// The battery's own bounds, and what is left of them within the strategies' and the grid's.
     pub allowed_w: Range,
     pub free_w: Range,
@@ -108,6 +125,8 @@ pub struct Decider {
     ramp_w_per_s: Option<f64>,
     /// Not where each new setpoint wears flash.
     may_follow_load: bool,
+    /// `None` where setpoints follow the load too.
+    handover: Option<Handover>,
     gate: SocGate,
     balance: Balance,
     net: DemandEstimate,
@@ -161,6 +180,11 @@ impl Decider {
                 .wiring
                 .inverter
                 .is_none_or(|id| !config.devices[id].profile.commands_settings()),
+            handover: (config.control.as_ref())
+                .filter(|control| {
+                    control.follow == Follow::Inverter && config.wiring.inverter.is_some()
+                })
+                .map(|_| Handover::default()),
             applied: None,
             ramp_w_per_s: config
                 .control
@@ -187,6 +211,12 @@ impl Decider {
     /// The last decision did not reach the inverter.
     pub fn forget_applied(&mut self) {
         self.applied = None;
+        self.handover.iter_mut().for_each(Handover::start_over);
+    }
+
+    /// For `verify`, which must see each of its commands carried out.
+    pub fn always_use_setpoints(&mut self) {
+        self.handover = None;
     }
 
     /// The strategies' BMS limits, for charging and discharging. A failed one's still count.
@@ -236,7 +266,8 @@ impl Decider {
             return Err(failed);
         }
         bounds[4] = bms(self.current_caps_a());
-        let decision = self.limit(&agreement, &bounds, now);
+        let decision = self.limit(self.choose(&agreement), &agreement, &bounds, now);
+        let decision = self.hand_over(decision, &agreement, &bounds, now);
         self.applied = Some((
             Applied { target: decision.target, pv_max_w: decision.pv_max_w },
             decision.battery_w,
@@ -317,7 +348,7 @@ impl Decider {
             }
             (Some(named), _) => named,
             (None, None)
-                if self.may_follow_load
+                if (self.may_follow_load || self.handover.is_some())
                     && self.balance.net_w.is_some()
                     && self.virtual_meter_w().is_none() =>
             {

@@ -8,7 +8,7 @@ use super::{
     Driver, FlashBudget, Goal, Inheritance, LinkEvent, Lock, Moment, Notice, Request, Settings,
 };
 use crate::bus::{Failure, Fault, Words};
-use crate::control::register_writes::RegisterWrites;
+use crate::control::register_writes::{Known, RegisterWrites};
 use crate::profile::{self, CommandKind, Profile, SignalId};
 
 pub const MODE: SignalId = 0;
@@ -128,7 +128,7 @@ impl Bench {
     pub fn steer(&mut self, power: u16) {
         let given = [("cmd.ac_max_w", OUR_CAP.into()), ("cmd.battery_w", power.into())];
         let writes =
-            RegisterWrites::of(&self.driver.profile, CommandKind::Battery, &given, &|_| None);
+            RegisterWrites::of(&self.driver.profile, CommandKind::Battery, Known::given(&given));
         self.aim(Goal::Steer(writes.unwrap()));
     }
 

@@ -14,6 +14,7 @@ mod bench;
 mod error;
 mod flash_budget;
 mod history;
+mod keep_alive;
 mod link;
 #[cfg(test)]
 mod model_check;
@@ -165,6 +166,21 @@ impl Driver {
         driver
     }
 
+    /// Takes the same profile with other commands. What is known of the signals that stay is kept.
+    pub fn set_profile(&mut self, profile: Arc<Profile>) {
+        let mut registers = fresh_registers(&profile);
+        for (signal, register) in &mut registers {
+            if let Some(known) = self.registers.remove(signal) {
+                register.carry_over(known);
+            }
+        }
+        if let Goal::Steer(_) = self.goal {
+            self.goal = Goal::Hold;
+        }
+        self.neutral = RegisterWrites::constant_general(&profile);
+        (self.registers, self.profile) = (registers, profile);
+    }
+
     pub fn set_goal(&mut self, goal: Goal, now: Moment) {
         if goal == self.goal {
             return;
@@ -288,10 +304,10 @@ impl Driver {
     }
 
     fn next_exchange(&mut self, now: Moment) -> Option<Request> {
+        self.keep_alive(now);
         if let Some(read) = self.first_read() {
             return Some(read);
         }
-        self.keep_alive(now);
         let plan = self.plan();
         if let Some(writes) = self.next_write(&plan, now) {
             return Some(Request::Write(writes));
@@ -386,13 +402,21 @@ impl Driver {
         let (link, action) = std::mem::replace(&mut self.link, Link::Down).step(event, now);
         self.link = link;
         if let Some(LinkAction::SetUpAgain { was_away }) = action {
-            self.read_back.reconnected(was_away);
-            for register in self.registers.values_mut() {
-                register.reconnected(was_away, now);
-            }
-            self.invalidate_setpoints(now);
+            self.set_up_again(was_away, now);
         }
         action == Some(LinkAction::Identify)
+    }
+
+    /// A device that `was_away` may have restarted, or timed out.
+    fn set_up_again(&mut self, was_away: bool, now: Moment) {
+        self.read_back.reconnected(was_away);
+        for register in self.registers.values_mut() {
+            register.reconnected(was_away, now);
+        }
+        self.invalidate_setpoints(now);
+        if was_away {
+            self.forget_unseen_modes(now);
+        }
     }
 
     fn step_ownership(&mut self, event: OwnershipEvent, now: Moment) {

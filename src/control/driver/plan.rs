@@ -10,7 +10,7 @@ use super::register::Register;
 use super::write::Raw;
 use crate::bus::Words;
 use crate::control::register_writes::{self, RegisterWrites};
-use crate::profile::{CommandKind, Profile, Role, SignalId};
+use crate::profile::{Assignment, CommandKind, Profile, Role, SignalId};
 
 /// Raw values by signal.
 pub type Settings = BTreeMap<SignalId, Raw>;
@@ -76,6 +76,7 @@ impl Planner<'_> {
         for write in &command.before {
             plan.add(write, !self.registers[&write.0].wears_flash);
         }
+        let template = &self.profile.commands[&command.kind];
         if command.mode.iter().any(|(signal, words)| self.registers[signal].lacks(words, false)) {
             // An old setpoint would come to life with its mode.
             let would_revive = |(signal, _): &&Words| {
@@ -84,15 +85,20 @@ impl Planner<'_> {
             };
             let zeroes: Vec<_> = self.neutral.set.iter().filter(would_revive).cloned().collect();
             plan.add_all(&zeroes);
-            // Where waiting costs nothing, a setpoint that is stuck never gets its mode.
+            // Where waiting costs nothing, a setpoint that is stuck never gets its mode. Nor does
+            // one that the mode would turn round.
             let shown = |signal| self.registers.get(&signal)?.history.shown.as_ref();
-            if !self.all_hold(&zeroes) && !register_writes::is_forced(self.profile, shown) {
+            let may_wait =
+                template.has_directed_mode() || !register_writes::is_forced(self.profile, shown);
+            if may_wait && !(self.all_hold(&zeroes) && self.all_hold(&command.before)) {
                 return plan;
             }
         }
-        let kept_alive = self.profile.commands[&command.kind].keep_alive.as_ref();
-        for write in &command.mode {
-            plan.add(write, kept_alive.is_some_and(|alive| alive.signals.contains(&write.0)));
+        for write @ (signal, _) in &command.mode {
+            let is_kept_alive =
+                template.keep_alive.as_ref().is_some_and(|own| own.signals.contains(signal));
+            // What a device shows that does not read back may be minutes old.
+            plan.add(write, is_kept_alive || !self.registers[signal].is_read_back);
         }
         plan.is_whole = self.all_hold(&command.mode);
         if plan.is_whole {
@@ -119,7 +125,12 @@ impl Planner<'_> {
         plan.add_all(general.set.iter().chain(&general.trigger).filter(exists));
         plan.is_whole = self.all_hold(&general.mode);
         if plan.is_whole {
-            plan.add_all(&self.owners(|_| true));
+            let leaves =
+                self.profile.commands.get(&general.kind).map_or(&[][..], |own| &own.leaves);
+            plan.add_all(
+                self.owners(|_| true).iter().filter(|(signal, _)| !leaves.contains(signal)),
+            );
+            self.waive_void(&mut plan);
         }
         plan
     }
@@ -149,6 +160,7 @@ impl Planner<'_> {
             plan.add_all(&self.owners(|_| true));
             // What could not be read was never saved, so it goes back to the device's own way.
             plan.add_all(neutral);
+            self.waive_void(&mut plan);
         } else if register_writes::is_forced(self.profile, |signal| self.owner.get(&signal)) {
             plan.add_all(neutral);
             plan.add_all(&modes);
@@ -157,6 +169,20 @@ impl Planner<'_> {
             plan.add_all(neutral.filter(|(signal, _)| !self.registers[signal].wears_flash));
         }
         plan
+    }
+
+    /// Outside its mode, a setpoint may read as having no value. Nothing can be confirmed then, and
+    /// nothing is in force.
+    fn waive_void(&self, plan: &mut Plan) {
+        plan.steps.retain(|step| {
+            let (signal, register) =
+                (&self.profile.signals[step.signal], &self.registers[&step.signal]);
+            let is_void = |words: &Raw| signal.decode(words).value().is_none();
+            register.role == Role::Mode
+                || self.owner.contains_key(&step.signal)
+                || !register.history.shown.as_ref().is_some_and(is_void)
+                || self.registers.values().all(|own| own.role != Role::Mode)
+        });
     }
 
     /// The owner's values of the touched signals in these roles.
@@ -178,10 +204,19 @@ impl Planner<'_> {
                 && !command.release.is_empty()
                 && command.assignments().any(|assignment| self.is_touched(assignment.signal))
             {
-                writes.extend(register_writes::constants(self.profile, &command.release));
+                writes.extend(command.release.iter().filter_map(|own| self.release_write(own)));
             }
         }
         writes
+    }
+
+    fn release_write(&self, assignment: &Assignment) -> Option<Words> {
+        if !assignment.is_owners() {
+            return register_writes::constant(self.profile, assignment);
+        }
+        let words =
+            self.owner.get(&assignment.signal).filter(|_| self.is_touched(assignment.signal));
+        Some((assignment.signal, words?.clone()))
     }
 
     fn is_touched(&self, signal: SignalId) -> bool {

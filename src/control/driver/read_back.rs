@@ -14,7 +14,7 @@ use super::{Driver, Goal, Notice, Request};
 use crate::bus::{Failure, Words};
 use crate::common::point::Value;
 use crate::control::register_writes;
-use crate::profile::{Role, SignalId};
+use crate::profile::{CommandKind, Role, SignalId};
 
 /// Settings that vanish twice within this are being changed by someone, not lost in a restart.
 const RELAPSE: Duration = Duration::from_secs(600);
@@ -25,7 +25,7 @@ pub struct ReadBack {
     /// Whether a read has been tried since the goal or the connection changed. It need not succeed.
     is_tried: bool,
     /// No mode has been read since the device was silent, so it may have restarted.
-    was_away: bool,
+    pub was_away: bool,
     /// A mode that is not ours, read once so far. One reading is too little to act on.
     odd_mode: Option<Words>,
     relapse_until: Option<Moment>,
@@ -206,6 +206,7 @@ impl Driver {
         let is_owners = self.is_owners(signal, words);
         match self.registers[&signal].history.origin_of(words) {
             Origin::Unchanged | Origin::Ours => false,
+            _ if self.may_have_timed_out(signal, words) => false,
             Origin::Unknown => {
                 !is_owners && !register_writes::is_our_mode(&self.profile, signal, words)
             }
@@ -215,10 +216,14 @@ impl Driver {
 
     fn is_lost_setpoint(&self, signal: SignalId, words: &Raw) -> bool {
         let register = &self.registers[&signal];
+        // In the device's own mode, a setpoint may well have no value.
+        let is_following =
+            matches!(&self.goal, Goal::Steer(own) if own.kind == CommandKind::General);
         register.role != Role::Mode
             && matches!(register.write, Write::Confirmed { .. } | Write::Idle)
             && register.is_touched
             && register.history.origin_of(words) == Origin::Foreign
+            && !(is_following && self.profile.signals[signal].decode(words).value().is_none())
     }
 
     fn is_owners(&self, signal: SignalId, words: &Raw) -> bool {

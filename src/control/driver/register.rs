@@ -51,6 +51,12 @@ impl Register {
         }
     }
 
+    /// Takes what is known of the same signal under other commands.
+    pub fn carry_over(&mut self, known: Self) {
+        *self =
+            Self { role: self.role, is_read_back: self.is_read_back, settle: self.settle, ..known };
+    }
+
     /// An earlier run may have written to it, up to its very end.
     pub fn inherit(&mut self, now: Moment) {
         self.is_touched = true;

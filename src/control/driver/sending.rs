@@ -1,7 +1,5 @@
 //! Choosing the next write of a plan, paying for it, and taking its result.
 
-use std::time::Duration;
-
 use super::error::WriteError;
 use super::flash_budget::{Payment, Purpose};
 use super::moment::Moment;
@@ -11,9 +9,6 @@ use super::{Driver, Goal};
 use crate::bus::{Failure, Fault, Words};
 use crate::control::register_writes::{self, RegisterWrites};
 use crate::profile::{Role, SignalId};
-
-/// A restart that loses a write-only setpoint cannot be seen, so that is sent again this often.
-const REPEAT_INTERVAL: Duration = Duration::from_secs(20);
 
 impl Driver {
     /// The first request's worth of what the plan lacks. Steering keeps the plan's order, and so
@@ -160,29 +155,5 @@ impl Driver {
             Failure::Line(_) => return None,
         };
         Some(WriteEvent::Failed { error, wears: false })
-    }
-
-    /// Has what the device forgets by itself sent again, but only while it is steered.
-    pub(super) fn keep_alive(&mut self, now: Moment) {
-        let Goal::Steer(command) = &self.goal else { return };
-        let (interval, signals) = match &self.profile.commands[&command.kind].keep_alive {
-            Some(keep_alive) => (keep_alive.every, keep_alive.signals.clone()),
-            None => {
-                let may_be_lost = |write: &&Words| {
-                    let register = &self.registers[&write.0];
-                    !register.is_readable
-                        && !register.wears_flash
-                        && !self.neutral.set.contains(write)
-                };
-                (REPEAT_INTERVAL, command.all().filter(may_be_lost).map(|write| write.0).collect())
-            }
-        };
-        if signals.is_empty() || now < *self.keep_alive_at.get_or_insert(now + interval) {
-            return;
-        }
-        self.keep_alive_at = Some(now + interval);
-        for signal in signals {
-            self.register_mut(signal).step(WriteEvent::Invalidated, now);
-        }
     }
 }

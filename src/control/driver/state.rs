@@ -10,7 +10,7 @@ use super::write::{Raw, Write};
 use super::{Driver, Goal};
 use crate::bus::Words;
 use crate::control::register_writes;
-use crate::profile::{Role, SignalId};
+use crate::profile::{CommandKind, Role, SignalId};
 use crate::status::InverterState;
 
 impl Driver {
@@ -30,6 +30,16 @@ impl Driver {
     /// Whether the device is, or may be, in a state that is not its owner's.
     pub fn is_engaged(&self) -> bool {
         self.ownership.is_engaged()
+    }
+
+    /// Whether some command writes this signal.
+    pub fn commands(&self, signal: SignalId) -> bool {
+        self.registers.contains_key(&signal)
+    }
+
+    /// Whether a request of its own is on the bus.
+    pub fn is_in_flight(&self) -> bool {
+        self.flight.is_some()
     }
 
     pub fn is_ours(&self) -> bool {
@@ -123,9 +133,13 @@ impl Driver {
     }
 
     fn state_without_a_mode(&self) -> InverterState {
+        let is_left_to_itself = match &self.goal {
+            Goal::Steer(command) => command.kind == CommandKind::General,
+            goal => *goal == Goal::Safe,
+        };
         if self.registers.values().all(|register| !register.is_touched) {
             InverterState::Owner
-        } else if self.goal == Goal::Safe && self.has_reached(&self.plan()) {
+        } else if is_left_to_itself && self.has_reached(&self.plan()) {
             InverterState::Safe
         } else {
             InverterState::Forced

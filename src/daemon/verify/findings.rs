@@ -185,7 +185,14 @@ pub fn curtailment(measured: &Measurements, config: &Config) -> Check {
     };
     let text = format!("told to fall by {:.0} W, PV fell by {:.0} W", -cut.asked_w, -cut.moved_w());
     let has_returned = (cut.moved_w() + freed.moved_w()).abs() <= LEAST_W;
-    if !has_returned {
+    let limits_export =
+        config.wiring.inverter.is_some_and(|id| config.devices[id].profile.limits_export());
+    if limits_export && cut.before().grid_w.is_none_or(|grid_w| grid_w > -LEAST_PV_W) {
+        Check::not_told(
+            NAME,
+            format!("it only cuts export, and less than {LEAST_PV_W} W was exported"),
+        )
+    } else if !has_returned {
         Check::not_told(NAME, "the sun changed meanwhile")
     } else if (cut.moved_w() - cut.asked_w).abs() <= LEAST_W {
         Check::passed(NAME, format!("{text}, and came back"))

@@ -56,6 +56,7 @@ pub struct Session {
     order: Arc<Mutex<Order>>,
     inverter: DeviceId,
     wants_watchdog: bool,
+    takes_caps: bool,
     started: Instant,
     cycles: u64,
 }
@@ -90,25 +91,30 @@ impl Session {
     pub fn start(config: &Config, engine: &mut Engine, wants_watchdog: bool, now: Instant) -> Self {
         let inverter = config.wiring.inverter.unwrap_or_default();
         let profile = &config.devices[inverter].profile;
-        let rounds = if !serves(profile, Need::Battery) {
-            0
-        } else if profile.commands_settings() {
-            1
-        } else {
-            2
-        };
+        let rounds = if serves(profile, Need::Battery) { 2 } else { 0 };
         let order = Arc::<Mutex<Order>>::default();
         let mut can_curtail = false;
         if let Some(controller) = &mut engine.controller {
             let slot = Slot::new(Box::new(Obedient(order.clone())), false);
             controller.reconfigure(vec![slot], None, now);
             controller.stop_monitoring();
+            controller.decider.always_use_setpoints();
             can_curtail = controller.decider.limits.can_curtail;
         }
         let times_watchdog = wants_watchdog && has_feeds(config) && rounds > 0;
         let abilities = Abilities { rounds, can_curtail, times_watchdog };
         let (state, script) = (State::Connecting, Script::new(abilities));
-        Self { state, script, abilities, order, inverter, wants_watchdog, started: now, cycles: 0 }
+        Self {
+            state,
+            script,
+            abilities,
+            order,
+            inverter,
+            wants_watchdog,
+            takes_caps: false,
+            started: now,
+            cycles: 0,
+        }
     }
 
     pub fn is_over(&self) -> bool {
@@ -136,6 +142,11 @@ impl Session {
             }
             self.give(Order { fails: self.is_over(), ..Order::default() }, engine);
             return None;
+        }
+        // Only now is it known which of its family's commands the inverter takes.
+        if was_connecting && controller.takes_caps() {
+            (self.takes_caps, self.abilities.rounds) = (true, self.abilities.rounds.min(1));
+            self.script = Script::new(self.abilities);
         }
         let row = self.row(engine, controller, now);
         let is_new = self.script.advance(row, status.inverter_state, status.limited_by.as_deref());
@@ -235,10 +246,10 @@ impl Session {
 
     fn findings(&self, config: &Config) -> Vec<Check> {
         let (measured, wiring) = (&self.script.measured, &config.wiring);
-        let takes_caps = config.devices[self.inverter].profile.commands_settings();
         let mut checks = Vec::new();
         if self.abilities.rounds > 0 {
-            checks.extend([-1.0, 1.0].map(|sign| findings::battery(measured, sign, takes_caps)));
+            checks
+                .extend([-1.0, 1.0].map(|sign| findings::battery(measured, sign, self.takes_caps)));
         }
         if !wiring.grid.is_empty() {
             let meter = findings::meter(measured, config);

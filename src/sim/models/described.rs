@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use super::{Dialect, Model, View};
 use crate::common::point::Value;
-use crate::profile::{Codec, Profile, Signal, Table, Type, WriteStyle};
+use crate::profile::{Codec, Finder, Placement, Profile, Signal, Table, Type, WriteStyle};
 use crate::sim::device::{ILLEGAL_ADDRESS, Refusal};
 use crate::sim::house::House;
 use crate::sim::registers::Register;
@@ -41,19 +41,30 @@ impl Described {
         }
         // It has the first case of each layout.
         for layout in &profile.layouts {
-            let probed = layout.cases.first().map(|case| ((modbus.table, layout.probe), case.min));
-            device.words.extend(probed);
+            let Finder::Probe(probe) = &layout.finder else { continue };
+            let required = probe.requires.iter().map(|own| (own.probe, own.min));
+            let words = probe
+                .cases
+                .first()
+                .map(|case| (probe.address, case.min))
+                .into_iter()
+                .chain(required);
+            device.words.extend(words.map(|(address, word)| ((probe.table, address), word)));
         }
         device
     }
 
     fn place(&mut self, profile: &Profile, signal: &Signal) {
         let Some(registers) = signal.registers() else { return };
-        let case = registers.layout.and_then(|index| profile.layouts[index].cases.first());
-        let first = registers.address.saturating_add_signed(case.map_or(0, |case| case.shift));
+        let placement = match registers.layout {
+            Some(index) => profile.layouts[index].likely_placement(index),
+            None => Some(Placement::shifted(0)),
+        };
+        let Some(location) = placement.and_then(|own| registers.locate(own)) else { return };
         let codec = &registers.codec;
-        let words = codec.encode(&ordinary(signal, codec)).ok().filter(|_| codec.bits.is_none());
-        for (index, address) in (first..=u16::MAX).take(codec.count.into()).enumerate() {
+        let words = signal.words_for(&ordinary(signal, codec), Some(0.0));
+        let words = words.ok().filter(|_| codec.bits.is_none());
+        for (index, address) in location.addresses().enumerate() {
             let word = self.words.entry((registers.table, address)).or_default();
             *word = words.as_ref().map_or(*word, |words| words[index]);
             if signal.writable() {

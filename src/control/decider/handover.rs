@@ -1,0 +1,170 @@
+//! `follow = "inverter"`: plain self-consumption is left to the inverter's own mode.
+//!
+//! The host takes over within seconds when a strategy wants anything else, or when the inverter is
+//! seen to pass a limit. It hands back only after minutes, and ever later as the flash budget runs
+//! out, so the mode cannot flap.
+
+use std::time::Duration;
+
+use super::{Decider, Decision, Situation, is_at_cap};
+use crate::control::bounds::Bound;
+use crate::control::stack::{Agreement, Voice};
+use crate::control::thrift;
+use crate::plugin::{Range, Target};
+
+/// Powers this close are the same wish. An inverter's idea of its own limits may differ by a share.
+const SAME_W: f64 = 50.0;
+const LIMIT_SHARE: f64 = 0.05;
+/// An inverter has answered a step of the load by then.
+const OWN_RESPONSE: Duration = Duration::from_secs(4);
+/// Where setpoints wear flash, following the load with them costs more than a change of mode.
+const QUICK_RETURN: Duration = Duration::from_secs(20);
+/// From this share of the budget on, what is left is kept for limits.
+const NO_RETURN: f64 = 0.85;
+const FULL_PCT: f64 = 99.5;
+
+/// Who follows the load. The times are uptimes.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Handover {
+    #[default]
+    Undecided,
+    Inverter {
+        wanted_since: Option<Duration>,
+    },
+    Host {
+        plain_since: Option<Duration>,
+    },
+}
+
+/// What speaks against the inverter's own mode in one cycle.
+#[derive(Clone, Copy, Debug)]
+struct Objections {
+    /// Something else is wanted, or it is seen to pass a limit.
+    now: bool,
+    /// A limit holds the battery or the PV back, and it would pass that.
+    once_free: bool,
+}
+
+impl Handover {
+    pub fn start_over(&mut self) {
+        *self = Self::Undecided;
+    }
+
+    /// `dwell` is how long plain self-consumption must last before it is handed back.
+    fn step(self, objections: Objections, dwell: Option<Duration>, now: Duration) -> Self {
+        let (inverter, host) =
+            (Self::Inverter { wanted_since: None }, Self::Host { plain_since: None });
+        match self {
+            Self::Undecided if objections.now => host,
+            Self::Undecided => inverter,
+            Self::Inverter { .. } if !objections.now => inverter,
+            Self::Inverter { wanted_since } => match wanted_since.unwrap_or(now) {
+                since if now >= since + OWN_RESPONSE => host,
+                since => Self::Inverter { wanted_since: Some(since) },
+            },
+            Self::Host { .. } if objections.now || objections.once_free => host,
+            Self::Host { plain_since } => match plain_since.unwrap_or(now) {
+                since if dwell.is_some_and(|dwell| now >= since + dwell) => inverter,
+                since => Self::Host { plain_since: Some(since) },
+            },
+        }
+    }
+}
+
+impl Decider {
+    /// The decision as it is, or the inverter's own mode in its place.
+    pub(super) fn hand_over(
+        &mut self,
+        steered: Decision,
+        agreement: &Agreement,
+        bounds: &[Bound],
+        now: &Situation,
+    ) -> Decision {
+        let Some(handover) = self.handover else { return steered };
+        let (Some(net_w), Target::Battery { .. }, None, None) =
+            (self.balance.net_w, steered.target, &now.plant.manual, self.virtual_meter_w())
+        else {
+            self.handover = Some(match steered.target {
+                Target::General => Handover::Undecided,
+                _ => Handover::Host { plain_since: None },
+            });
+            return steered;
+        };
+        let reason = format!("{}; the inverter follows the load by itself", steered.reason);
+        let voice = Voice { name: steered.decided_by.clone(), reason };
+        let own = self.limit((Target::General, voice), agreement, bounds, now);
+        let is_hosts = matches!(handover, Handover::Host { .. });
+        let objections = Objections {
+            now: !is_plain(&steered, net_w) || (!is_hosts && passes_a_limit(&own, now)),
+            once_free: is_held_back(&steered, net_w, now),
+        };
+        let traits = now.plant.traits;
+        let dwell = if traits.takes_caps {
+            Some(QUICK_RETURN)
+        } else {
+            (traits.flash_used < NO_RETURN).then(|| thrift::pause(traits.flash_used))
+        };
+        match self.handover.insert(handover.step(objections, dwell, now.uptime)) {
+            Handover::Host { .. } => steered,
+            Handover::Undecided | Handover::Inverter { .. } => own,
+        }
+    }
+}
+
+fn is_plain(decision: &Decision, net_w: f64) -> bool {
+    let wanted_w = decision.asked_w.map(|asked_w| decision.free_w.clamp(asked_w));
+    wanted_w.is_some_and(|wanted_w| (wanted_w - decision.allowed_w.clamp(net_w)).abs() <= SAME_W)
+}
+
+fn is_beyond(range: Range, power_w: f64) -> bool {
+    let bound_w = range.clamp(power_w);
+    (power_w - bound_w).abs() > SAME_W + LIMIT_SHARE * bound_w.abs()
+}
+
+/// The cap on the inverter's own PV, once the others are cut. `None` if it needs none from the host.
+fn own_cap_w(decision: &Decision, now: &Situation) -> Option<f64> {
+    let (plant, curtailable) = (&now.plant, now.plant.curtailable);
+    let beyond_control_w = plant.known_pv_w - curtailable.own_w - curtailable.others_w;
+    let has_pv = curtailable.own_w > SAME_W && !plant.traits.limits_export;
+    Some((decision.pv_max_w.filter(|_| has_pv)? - beyond_control_w).max(0.0))
+}
+
+fn passes_a_limit(own: &Decision, now: &Situation) -> bool {
+    // Export that a battery does not take is for the cap on PV.
+    let range = Range { max: own.free_w.max.max(0.0), ..own.free_w };
+    now.site.battery_w.is_some_and(|battery| is_beyond(range, battery.value))
+        || own_cap_w(own, now).is_some_and(|cap_w| now.plant.curtailable.own_w > cap_w + SAME_W)
+}
+
+/// A full battery stops any inverter by itself.
+fn is_held_back(steered: &Decision, net_w: f64, now: &Situation) -> bool {
+    let is_full = net_w < 0.0 && now.site.soc_pct.is_some_and(|soc| soc.value >= FULL_PCT);
+    (is_beyond(steered.allowed_w, net_w) && !is_full)
+        || own_cap_w(steered, now)
+            .is_some_and(|cap_w| is_at_cap(now.plant.curtailable.own_w, cap_w))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The seconds at which the host takes over or hands back, if it is wanted in these.
+    fn changes(is_wanted: impl Fn(u64) -> bool) -> Vec<u64> {
+        let (mut handover, mut changes) = (Handover::Undecided, Vec::new());
+        for second in 0..1000 {
+            let objections = Objections { now: is_wanted(second), once_free: false };
+            let was_hosts = matches!(handover, Handover::Host { .. });
+            handover =
+                handover.step(objections, Some(thrift::pause(0.0)), Duration::from_secs(second));
+            changes
+                .extend((matches!(handover, Handover::Host { .. }) != was_hosts).then_some(second));
+        }
+        changes
+    }
+
+    #[test]
+    fn a_moment_is_ridden_out_and_a_wish_that_comes_and_goes_costs_one_change() {
+        assert_eq!(changes(|second| (10..13).contains(&(second % 20))), [0; 0]);
+        assert_eq!(changes(|second| (10..40).contains(&(second % 60)) && second < 600), [14, 880]);
+    }
+}
