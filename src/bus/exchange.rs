@@ -9,7 +9,7 @@ use crate::config::bus::Parity;
 use crate::profile::Table;
 
 /// Registers from `start` up to, but without, `end`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Extent {
     /// Another unit id than the device's own.
     pub unit: Option<u8>,

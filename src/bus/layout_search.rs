@@ -55,6 +55,14 @@ impl LayoutSearch {
         Self { chains, ..Self::default() }
     }
 
+    /// Every model of every chain, by its id.
+    pub fn models(&self) -> impl Iterator<Item = (u16, Extent)> {
+        self.chains.iter().flat_map(|chain| {
+            let (unit, table) = (chain.unit, Table::Holding);
+            (chain.models.iter()).map(move |own| (own.id, Extent { unit, table, start: own.start, end: own.end }))
+        })
+    }
+
     pub fn next_read(&self, profile: &Profile) -> Option<Extent> {
         self.outcome(profile).err()
     }

@@ -3,6 +3,7 @@
 //! The [`Scheduler`] and all that it uses take a time and do no I/O. The [`Link`] does the I/O and
 //! decides nothing.
 
+pub mod capture;
 pub mod discovery;
 mod exchange;
 mod fault;

@@ -1,6 +1,7 @@
 //! The command line. Results go to stdout and logs to stderr.
 
 mod backtest;
+mod capture;
 mod check;
 mod demo;
 mod device;
@@ -9,6 +10,7 @@ mod init;
 mod logging;
 mod plugin;
 mod run;
+mod search;
 mod simulate;
 mod status;
 mod verify;
@@ -72,6 +74,8 @@ enum Command {
     Read(device::ReadArgs),
     /// Write one signal, and read it back
     Write(device::WriteArgs),
+    /// Save a device's registers as JSON, with its serial numbers replaced
+    Capture(Box<capture::Args>),
     /// Set a device's clock to the site's local time
     SetClock { device: String },
     /// Print the journal at full rate
@@ -111,6 +115,7 @@ fn obey(config: &std::path::Path, command: Command) -> anyhow::Result<()> {
         Command::Release => run::release(config),
         Command::Read(args) => device::read(config, args),
         Command::Write(args) => device::write(config, args),
+        Command::Capture(args) => capture::run(config, *args),
         Command::SetClock { device } => device::set_clock(config, device),
         Command::Export(args) => export::run(config, args),
         Command::Backtest(args) => backtest::run(config, args),

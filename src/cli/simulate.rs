@@ -11,6 +11,7 @@ use clap::value_parser;
 use serde_json::{Value, json};
 use tokio::signal::unix::{SignalKind, signal};
 
+use crate::bus::capture::Capture;
 use crate::common::clock::Stamp;
 use crate::common::source::Mistake;
 use crate::config::units::Span;
@@ -23,13 +24,17 @@ const MAX_LINE_BYTES: u64 = 1024;
 
 #[derive(clap::Args)]
 #[command(
+    group = clap::ArgGroup::new("device").required(true),
     group = clap::ArgGroup::new("transport").required(true),
     after_help = "While it runs, type lines such as `load 2500`, `pv 0`, `silence` or `state`."
 )]
 pub struct Args {
     /// A built-in profile's name, or the path of your own
-    #[arg(long, value_name = "NAME")]
-    profile: String,
+    #[arg(long, value_name = "NAME", group = "device")]
+    profile: Option<String>,
+    /// Serve the registers of this file from `wattloop capture`
+    #[arg(long, value_name = "FILE", group = "device")]
+    capture: Option<PathBuf>,
     /// Serve Modbus TCP here; port 0 picks a free one
     #[arg(long, value_name = "ADDR", group = "transport", value_parser = socket_address)]
     tcp: Option<SocketAddr>,
@@ -119,7 +124,12 @@ impl HouseArgs {
 impl Args {
     fn line(&self, index: u16) -> Result<Arc<Line>, Mistake> {
         let mut world = World::new(self.house.build(index.into()));
-        world.add(&self.profile, self.unit)?;
+        if let Some(profile) = &self.profile {
+            world.add(profile, self.unit)?;
+        }
+        if let Some(path) = &self.capture {
+            world.add_capture(&Capture::load(path)?, self.unit)?;
+        }
         for (profile, unit) in &self.also {
             world.add(profile, *unit)?;
         }

@@ -4,7 +4,7 @@
 use chrono::NaiveDateTime;
 use serde::{Deserialize, Serialize};
 
-use crate::bus::{Done, Failure, Fault, Trouble, Work};
+use crate::bus::{Done, Extent, Failure, Fault, Trouble, Work};
 use crate::common::clock::{EARLIEST_UNIX_US, Stamp};
 use crate::common::point::Value;
 use crate::common::source::Mistake;
@@ -82,6 +82,16 @@ pub async fn read(
         SignalStatus { address: placed.map(|own| own.address).or(status.address), ..status }
     };
     Ok(Scan { signals: ids.iter().map(status).collect(), failure })
+}
+
+/// `None` if the device refuses them.
+pub async fn read_registers(profile: &Profile, extent: Extent, port: &mut impl Port) -> Result<Option<Vec<u16>>, String> {
+    let done = port.run(Work::ReadRaw(extent)).await?;
+    match &done.failure {
+        None => Ok(Some(done.raw)),
+        Some(Failure::Line(Fault::Exception(_))) => Ok(None),
+        Some(failure) => Err(explain(profile, failure)),
+    }
 }
 
 /// A write that has passed every check that needs no device.

@@ -19,7 +19,7 @@ use tokio::sync::Semaphore;
 
 use super::access::{self, Port, Write};
 use super::handle::Handle;
-use crate::bus::{Done, Work};
+use crate::bus::{Done, Extent, Work};
 use crate::common::point::{Event, Level};
 use crate::config::DeviceId;
 use crate::status::{Change, Daemon};
@@ -36,6 +36,7 @@ pub enum Request {
     Status,
     Change(Change),
     Read { device: String, signals: Vec<String> },
+    Registers { device: String, extent: Extent },
     Write { device: String, signal: String, value: String, allow_protected: bool },
 }
 
@@ -130,6 +131,14 @@ async fn answer(request: Request, handle: &Handle) -> Result<serde_json::Value, 
             let ids = access::select(profile, &signals).map_err(|mistake| mistake.0)?;
             serde_json::to_value(access::read(profile, &ids, &mut Through(handle, id)).await?)
         }
+        Request::Registers { device, extent } => {
+            let id = config.device_id(&device)?;
+            if extent.start >= extent.end || extent.end > 1 << 16 {
+                return Err("the registers must lie in 0 to 65535".to_owned());
+            }
+            let (profile, port) = (&config.devices[id].profile, &mut Through(handle, id));
+            serde_json::to_value(access::read_registers(profile, extent, port).await?)
+        }
         Request::Write { device, signal, value, allow_protected } => {
             let id = config.device_id(&device)?;
             let write = Write::new(config, id, &signal, &value, allow_protected)
@@ -160,7 +169,7 @@ impl Handle {
         let mut setpoints = profile
             .commands
             .values()
-            .flat_map(|command| &command.set)
+            .flat_map(|command| command.before.iter().chain(&command.set))
             .chain(profile.feeds.values().flatten());
         if is_steering
             && self.config.wiring.controlled().any(|id| id == device)

@@ -25,6 +25,7 @@ use indexmap::IndexMap;
 pub use codec::{Codec, DATETIME_FORMAT, Decoded, tidy};
 pub use command::{CommandTemplate, Confirmation, Role};
 pub use expr::{Expr, Given, Signals};
+pub use expr_parser::integer;
 pub use identity::IdentityRules;
 pub use layout::{Finder, Layout, ModelChoice, Placement};
 pub use parts::{built_in_names, find};
@@ -222,7 +223,11 @@ fn sources_of(signals: &[Signal], ids: impl IntoIterator<Item = SignalId>) -> Ve
     found
 }
 
-#[cfg(test)]
+/// For raw reads of a device that nothing is known of.
+pub fn blank() -> Result<Profile, Mistake> {
+    from_text("kind = 'meter'\nsignals.first = { address = 0, rate = 'request' }")
+}
+
 pub fn from_text(text: &str) -> Result<Profile, Mistake> {
     let source = Source { name: "test.toml".to_owned(), text: text.to_owned() };
     Profile::load("test", source, &Installation::default())
