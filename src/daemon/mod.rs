@@ -17,6 +17,7 @@ mod release;
 mod reload;
 mod services;
 mod share;
+mod share_clients;
 pub mod socket;
 mod statistics;
 pub mod strategies;

@@ -9,19 +9,21 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::Semaphore;
 use tokio_modbus::server::Service;
 use tokio_modbus::server::tcp::Server;
 use tokio_modbus::{ExceptionCode, Request, Response, SlaveRequest};
 
 use super::handle::Handle;
+use super::share_clients::{Clients, MAX_CLIENTS, Place};
 use crate::bus::{Extent, Failure, Fault, Words, Work};
 use crate::common::point::{Event, Level};
 use crate::config::DeviceId;
 use crate::config::bus::ShareConfig;
 use crate::profile::{Profile, Table, WriteStyle};
 
-const MAX_CLIENTS: usize = 16;
+/// A dropped client's request stays in the queue, so the number of clients does not bound these.
+const MAX_REQUESTS: usize = 2 * MAX_CLIENTS;
 const KEEPALIVE: Duration = Duration::from_secs(60);
 const MAX_READ_REGISTERS: u16 = 125;
 
@@ -32,14 +34,15 @@ pub async fn serve(
 ) -> io::Result<()> {
     listener.set_nonblocking(true)?;
     let server = Server::new(TcpListener::from_std(listener)?);
-    let places = Arc::new(Semaphore::new(MAX_CLIENTS));
+    let (clients, requests) = (Clients::default(), Arc::new(Semaphore::new(MAX_REQUESTS)));
     let welcome = |stream: TcpStream, _| {
-        let client = places.clone().try_acquire_owned().ok();
+        let client = clients.admit(&stream).ok();
         let client = client.map(|place| {
             Client(Arc::new(Session {
                 handle: handle.clone(),
                 settings: settings.clone(),
-                _place: place,
+                place,
+                requests: requests.clone(),
             }))
         });
         // Or a client that vanishes would keep its place for ever.
@@ -58,7 +61,8 @@ struct Client(Arc<Session>);
 struct Session {
     handle: Arc<Handle>,
     settings: ShareConfig,
-    _place: OwnedSemaphorePermit,
+    place: Arc<Place>,
+    requests: Arc<Semaphore>,
 }
 
 impl Service for Client {
@@ -78,6 +82,8 @@ impl Session {
         &self,
         SlaveRequest { slave, request }: SlaveRequest<'static>,
     ) -> Result<Response, ExceptionCode> {
+        self.place.note_request();
+        let _turn = self.requests.try_acquire().map_err(|_| ExceptionCode::ServerDeviceBusy)?;
         let device = self.device(slave).ok_or(ExceptionCode::GatewayPathUnavailable)?;
         match request {
             Request::ReadHoldingRegisters(address, count) => self

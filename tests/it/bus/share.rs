@@ -1,5 +1,9 @@
 //! The `[share]` server, through `mbpoll`.
 
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::time::Duration;
+
 use crate::control::rig::*;
 use crate::simulator::mbpoll;
 use crate::support::installed;
@@ -53,4 +57,34 @@ fn allowed_writes_are_checked_and_leave_control_alone() {
         assert!(write(register, value).unwrap_err().contains("Illegal"), "{register}");
         assert!(!rig.written(register).contains(&vec![value.parse().unwrap()]));
     }
+}
+
+#[test]
+fn a_full_port_drops_its_quietest_client_for_a_new_one() {
+    let mut rig = Rig::wattsonic("[share]\nlisten = '127.0.0.1:0'\n");
+    rig.simulator.send("pin 43000 6250");
+    let address = share(&mut rig);
+    let connect = || {
+        let client = TcpStream::connect(&address).unwrap();
+        client.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+        client
+    };
+    let reads_soc = |mut client: &TcpStream| {
+        let mut reply = [0; 11];
+        client.write_all(&[0, 1, 0, 0, 0, 6, 247, 3, 0xA7, 0xF8, 0, 1]).unwrap();
+        client.read_exact(&mut reply).unwrap();
+        assert_eq!(reply, [0, 1, 0, 0, 0, 5, 247, 3, 2, 0x18, 0x6A]);
+    };
+    let is_dropped = |mut client: &TcpStream| client.read(&mut [0]).unwrap() == 0;
+    let working = connect();
+    reads_soc(&working);
+    let idle: Vec<_> = (0..16).map(|_| connect()).collect();
+    let newcomer = connect();
+    reads_soc(&newcomer);
+    assert!(idle[..2].iter().all(is_dropped));
+    // Once all have asked, the longest silence decides.
+    idle[2..].iter().chain([&working]).for_each(reads_soc);
+    reads_soc(&connect());
+    assert!(is_dropped(&newcomer));
+    reads_soc(&working);
 }
