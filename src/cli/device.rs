@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::Instant;
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, bail};
 
 use super::logging::print;
 use crate::bus::{self, Done, Link, Scheduler, Work};
@@ -12,7 +12,8 @@ use crate::config::{Config, DeviceId};
 use crate::daemon::access::{self, Port, Scan, Write};
 use crate::daemon::runtime;
 use crate::daemon::socket::{Request, ask};
-use crate::status::SignalStatus;
+use crate::journal;
+use crate::status::{SignalStatus, Status};
 
 #[derive(clap::Args)]
 pub struct ReadArgs {
@@ -101,6 +102,12 @@ fn write_to(
 ) -> anyhow::Result<()> {
     let id = config.device_id(&device).map_err(Mistake)?;
     let write = Write::new(config, id, &signal, &value, allow_protected)?;
+    let is_clock = access::is_clock(&config.devices[id].profile.signals[write.signal]);
+    if is_clock && value == "now" && !trusts_clock(config).context(device.clone())? {
+        bail!(
+            "{device}: nothing was written, since this box's own clock is in doubt: it is behind the journal, or no time service has confirmed it; set the box's clock first"
+        );
+    }
     let directly = async {
         write.send(&config.devices[id].profile, &mut Direct::open(config, id, true).await?).await
     };
@@ -110,6 +117,14 @@ fn write_to(
         None => runtime()?.block_on(directly).map_err(|cause| anyhow!("{device}: {cause}"))?,
     };
     Ok(print(said)?)
+}
+
+/// The running daemon's judgement, or else the one that it would make at a start.
+fn trusts_clock(config: &Config) -> anyhow::Result<bool> {
+    Ok(match ask::<Status>(&config.data_dir, &Request::Status)? {
+        Some(status) => status.clock_set,
+        None => journal::trusts_clock(&config.data_dir, &config.journal),
+    })
 }
 
 pub fn set_clock(config: &Path, device: String) -> anyhow::Result<()> {

@@ -69,6 +69,11 @@ fn folder_in(data_dir: &Path) -> PathBuf {
     data_dir.join("journal")
 }
 
+/// Whether a daemon that started now would believe this machine's clock.
+pub fn trusts_clock(data_dir: &Path, config: &JournalConfig) -> bool {
+    startup::trusts_clock(&folder_in(data_dir), &Linux::default(), config.clock_wait.0)
+}
+
 /// The writing side. Dropping it closes it.
 pub struct Journal {
     shared: Arc<Shared>,

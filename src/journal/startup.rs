@@ -4,10 +4,12 @@
 use std::fs::{self, File, TryLockError};
 use std::io::ErrorKind;
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 
 use super::clock::{Dater, Origin, STEP_US};
+use super::host::Host;
 use super::shared::Shared;
 use super::tail::{self, Tail};
 use super::{Position, store};
@@ -42,15 +44,28 @@ pub struct Leftovers {
 }
 
 impl Leftovers {
-    /// Judges the clock. One that an earlier run of this boot came to believe is not doubted anew.
     pub fn dater(&self, shared: &Shared) -> Dater {
-        let (sight, last) = (shared.host.look(), &self.newest);
-        let was_believed = last.shift_us.is_some()
-            && last.boot_id == shared.host.boot_id()
-            && (sight.now.unix_us - sight.uptime_us - last.booted_us).abs() < STEP_US;
-        let origin = if was_believed { Origin::Unchecked } else { shared.host.origin() };
-        Dater::new(sight, origin, last.known_us, shared.config.clock_wait.0)
+        dater(&*shared.host, &self.newest, shared.config.clock_wait.0)
     }
+}
+
+/// Judges the clock. One that an earlier run of this boot came to believe is not doubted anew.
+fn dater(host: &dyn Host, last: &Tail, longest_wait: Duration) -> Dater {
+    let sight = host.look();
+    let was_believed = last.shift_us.is_some()
+        && last.boot_id == host.boot_id()
+        && (sight.now.unix_us - sight.uptime_us - last.booted_us).abs() < STEP_US;
+    let origin = if was_believed { Origin::Unchecked } else { host.origin() };
+    Dater::new(sight, origin, last.known_us, longest_wait)
+}
+
+/// Whether a run that started now would believe the clock. Changes nothing on the disk.
+pub fn trusts_clock(folder: &Path, host: &dyn Host, longest_wait: Duration) -> bool {
+    host.inquire();
+    let starts = tail::list(folder).unwrap_or_default();
+    let mut tails = starts.iter().rev().filter_map(|start| tail::read(folder, *start).ok());
+    let newest = tails.find(|found| found.tail.size_bytes > 0).map(|found| found.tail);
+    dater(host, &newest.unwrap_or_default(), longest_wait).trusts_wall_clock()
 }
 
 /// Takes over the tails. Changes nothing unless the whole journal is in a format that we know.

@@ -1,10 +1,13 @@
 //! `read`, `write` and `set-clock`, alone and through a running daemon.
 
+use std::path::Path;
+
 use chrono::{Datelike, NaiveDate, Utc};
 use serde_json::json;
 
 use crate::control::rig::*;
 use crate::simulator::Simulator;
+use crate::support::Process;
 
 #[test]
 fn read_gives_values_with_their_addresses_and_null_for_none() {
@@ -100,4 +103,36 @@ fn the_frame_trace_shows_the_bytes_of_goodwes_own_example() {
     assert!(traced.contains("main > 01 03 00 00 00 02 C4 0B"), "{traced}");
     assert!(traced.contains("main < 01 03 04 0A F0 00 1E 79 D0"), "{traced}");
     assert_eq!(rig.run("read inverter pv_start_v").stderr, "");
+}
+
+#[test]
+fn a_clock_that_is_behind_the_journal_is_not_written_with_or_without_the_daemon() {
+    let library =
+        format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
+    // A clock that a time service vouches for is believed, wherever it stands.
+    if !Path::new(&library).exists() || Path::new("/run/systemd/timesync/synchronized").exists() {
+        return eprintln!("SKIPPED: needs libfaketime, and a machine without a time service");
+    }
+    let mut rig = Rig::wattsonic("[site]\ntimezone = 'UTC'\n");
+    rig.start().shows("/signals/battery_w/value", 1000.0);
+    rig.stop();
+    let in_the_past = |args: &[&str]| {
+        let mut command = rig.folder.command(args);
+        command.env("LD_PRELOAD", &library).env("FAKETIME", "-3h");
+        command.env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
+        command
+    };
+    let refuses = || {
+        for args in [&["set-clock", "inverter"][..], &["write", "inverter", "clock", "now"]] {
+            let output = in_the_past(args).output().unwrap();
+            let said = String::from_utf8_lossy(&output.stderr);
+            assert!(output.status.code() == Some(1) && said.contains("in doubt"), "{said}");
+        }
+    };
+    refuses();
+    let daemon = Process::start(&mut in_the_past(&["run"]));
+    daemon.wait_for_log(" started, ");
+    rig.shows("/signals/battery_w/value", 1000.0);
+    refuses();
+    assert_eq!(rig.simulator.writes(), []);
 }
