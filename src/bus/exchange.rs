@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 pub use super::fault::{Fault, Noise};
 use crate::common::clock::Stamp;
-use crate::config::BusConfig;
 use crate::config::bus::Parity;
+use crate::config::{BusConfig, Endpoint};
 use crate::profile::Table;
 
 /// Registers from `start` up to, but without, `end`.
@@ -74,29 +74,69 @@ pub struct Wire {
     pub character: Duration,
     /// The silence that ends an RTU frame.
     pub frame_gap: Duration,
+    pub medium: Medium,
+}
+
+/// What lies between wattloop and the device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Medium {
+    Serial,
+    Tcp,
+    RtuOverTcp,
+    Solarman,
+    Udp,
+}
+
+impl Medium {
+    fn of(endpoint: &Endpoint) -> Self {
+        match endpoint {
+            Endpoint::Serial(_) => Self::Serial,
+            Endpoint::Tcp(_) => Self::Tcp,
+            Endpoint::RtuOverTcp(_) => Self::RtuOverTcp,
+            Endpoint::Solarman(_) => Self::Solarman,
+            Endpoint::Udp(_) => Self::Udp,
+        }
+    }
+
+    /// What a WiFi stick adds to each exchange. These are estimates on the low side: whatever it
+    /// takes beyond them is measured as the device's latency.
+    fn relay_time(self) -> Duration {
+        match self {
+            Self::Solarman => Duration::from_millis(50),
+            Self::Udp => Duration::from_millis(20),
+            Self::Serial | Self::Tcp | Self::RtuOverTcp => Duration::ZERO,
+        }
+    }
 }
 
 impl Wire {
     pub fn of(bus: &BusConfig) -> Self {
+        let medium = Medium::of(&bus.endpoint);
         let Some(baud) = bus.baud else {
-            return Self { character: Duration::from_nanos(100), frame_gap: Duration::ZERO };
+            return Self {
+                character: Duration::from_nanos(100),
+                frame_gap: Duration::ZERO,
+                medium,
+            };
         };
         let bits = 9 + u32::from(bus.stop_bits) + u32::from(bus.parity != Parity::None);
         let character = Duration::from_secs(bits.into()) / baud;
         // Above 19200 baud the Modbus serial specification fixes the gap.
         let frame_gap = if baud > 19_200 { Duration::from_micros(1750) } else { character * 7 / 2 };
-        Self { character, frame_gap }
+        Self { character, frame_gap, medium }
     }
 
     pub fn read_time(self, registers: u32) -> Duration {
-        self.character * (13 + 2 * registers) + self.frame_gap * 2
+        self.character * (13 + 2 * registers) + self.frame_gap * 2 + self.medium.relay_time()
     }
 
     /// Request and reply with the silence after each, and without the device's latency.
     pub fn time(self, request: &Request) -> Duration {
         match request {
             Request::Read(extent) => self.read_time(extent.count()),
-            Request::WriteOne { .. } => self.character * 16 + self.frame_gap * 2,
+            Request::WriteOne { .. } => {
+                self.character * 16 + self.frame_gap * 2 + self.medium.relay_time()
+            }
             Request::WriteMany { words, .. } => self.read_time(words.len() as u32 + 2),
         }
     }

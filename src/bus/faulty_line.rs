@@ -10,10 +10,11 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::guard::with_crc;
+use super::port::Port;
 use super::{Fault, Link, Next, Notice, Polls, Scheduler, Trouble};
 use crate::common::lock;
 use crate::common::point::Value;
-use crate::config::{Config, DeviceConfig, Endpoint};
+use crate::config::{Config, DeviceConfig};
 use crate::profile::{Decoded, from_text};
 
 /// Many blocks of one length, which is what makes RTU replies look alike.
@@ -39,9 +40,80 @@ fn word(unit: u8, address: u16, request: u16) -> u16 {
     if address.is_multiple_of(2) { address + 1000 * u16::from(unit) } else { request }
 }
 
+/// How a server frames its replies.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Server {
+    Rtu,
+    Tcp,
+    /// A Modbus TCP server with one bad habit, on top of the line's faults.
+    Sloppy(Habit),
+    Solarman,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Habit {
+    AlwaysSix,
+    LengthOff(i8),
+    Padding,
+    LatePadding,
+    TrailingCrc,
+    ProtocolId,
+    Unit(u8),
+}
+
+const HABITS: [Habit; 12] = [
+    Habit::AlwaysSix,
+    Habit::LengthOff(-2),
+    Habit::LengthOff(-1),
+    Habit::LengthOff(1),
+    Habit::LengthOff(2),
+    Habit::LengthOff(6),
+    Habit::Padding,
+    Habit::LatePadding,
+    Habit::TrailingCrc,
+    Habit::ProtocolId,
+    Habit::Unit(0),
+    Habit::Unit(255),
+];
+
+impl Server {
+    fn is_tcp(self) -> bool {
+        matches!(self, Self::Tcp | Self::Sloppy(_))
+    }
+
+    /// A read's length, and where its unit id is.
+    fn request_layout(self) -> (usize, usize) {
+        match self {
+            Self::Rtu => (8, 0),
+            Self::Tcp | Self::Sloppy(_) => (12, 6),
+            Self::Solarman => (36, 26),
+        }
+    }
+}
+
+fn sloppy_frame(habit: Habit, mut frame: Vec<u8>) -> Vec<u8> {
+    match habit {
+        Habit::AlwaysSix => frame[5] = 6,
+        Habit::LengthOff(by) => frame[5] = frame[5].wrapping_add_signed(by),
+        Habit::Padding => frame.extend([0; 40]),
+        Habit::LatePadding => {}
+        Habit::TrailingCrc => frame = with_crc(&frame),
+        Habit::ProtocolId => frame[2..4].copy_from_slice(&[0x12, 0x34]),
+        Habit::Unit(unit) => frame[6] = unit,
+    }
+    frame
+}
+
+fn stick_frame(sequence: u8, rtu: &[u8]) -> Vec<u8> {
+    let header = [14 + rtu.len() as u8, 0, 0x10, 0x15, sequence, 0, 1, 2, 3, 4, 2, 1];
+    let summed = [&header[..], &[0; 12], rtu].concat();
+    let sum = summed.iter().fold(0_u8, |sum, byte| sum.wrapping_add(*byte));
+    [&[0xA5][..], &summed, &[sum, 0x15]].concat()
+}
+
 struct FaultInjector {
     rng: fastrand::Rng,
-    is_tcp: bool,
+    server: Server,
     echoes: bool,
     /// The number of the last request that reached each unit.
     requests: HashMap<u8, u16>,
@@ -49,17 +121,18 @@ struct FaultInjector {
 
 impl FaultInjector {
     fn frame(&self, request: &[u8], body: &[u8]) -> Vec<u8> {
-        if self.is_tcp {
-            [&request[..4], &[0, body.len() as u8], body].concat()
-        } else {
-            with_crc(body)
+        let tcp = || [&request[..4], &[0, body.len() as u8], body].concat();
+        match self.server {
+            Server::Rtu => with_crc(body),
+            Server::Tcp => tcp(),
+            Server::Sloppy(habit) => sloppy_frame(habit, tcp()),
+            Server::Solarman => stick_frame(request[5], &with_crc(body)),
         }
     }
 
     /// The bytes to send, each piece after a delay.
     fn answer(&mut self, request: &[u8]) -> Vec<(u64, Vec<u8>)> {
-        let &[unit, function, high, low, _, count, ..] =
-            &request[if self.is_tcp { 6 } else { 0 }..]
+        let &[unit, function, high, low, _, count, ..] = &request[self.server.request_layout().1..]
         else {
             panic!()
         };
@@ -78,7 +151,7 @@ impl FaultInjector {
             self.rng.usize(1..reply.len()),
         );
         let late_ms = self.rng.u64(200..4000);
-        self.echoes ^= !self.is_tcp && self.rng.u16(..500) == 0;
+        self.echoes ^= self.server == Server::Rtu && self.rng.u16(..500) == 0;
         let pieces = match fault {
             1 => Vec::new(),
             2 | 3 => vec![(late_ms, reply)],
@@ -92,9 +165,12 @@ impl FaultInjector {
             11 => vec![(20, [reply, junk].concat())],
             12 => vec![(20, reply[..cut].to_vec())],
             // TCP's own checksum keeps flipped bits from it.
-            13 | 14 if !self.is_tcp => {
+            13 | 14 if !self.server.is_tcp() => {
                 reply[cut] ^= self.rng.u8(1..);
                 vec![(20, reply)]
+            }
+            15..60 if self.server == Server::Sloppy(Habit::LatePadding) => {
+                vec![(20, reply), (self.rng.u64(1..30), junk)]
             }
             _ => vec![(20, reply)],
         };
@@ -106,8 +182,8 @@ impl FaultInjector {
 async fn device(stream: DuplexStream, injector: Arc<Mutex<FaultInjector>>) {
     let (mut reader, writer) = tokio::io::split(stream);
     let writer = Arc::new(tokio::sync::Mutex::new(writer));
-    let is_tcp = lock(&injector).is_tcp;
-    let mut request = vec![0; if is_tcp { 12 } else { 8 }];
+    let server = lock(&injector).server;
+    let mut request = vec![0; server.request_layout().0];
     while reader.read_exact(&mut request).await.is_ok() {
         let pieces = lock(&injector).answer(&request);
         let overtakes = pieces.len() == 1 && lock(&injector).rng.bool();
@@ -121,14 +197,19 @@ async fn device(stream: DuplexStream, injector: Arc<Mutex<FaultInjector>>) {
                     turn = Some(writer.lock().await);
                 }
                 turn.as_mut().unwrap().write_all(&bytes).await.ok();
-                turn.take_if(|_| !is_tcp);
+                turn.take_if(|_| server == Server::Rtu);
             }
         };
         if overtakes { drop(tokio::spawn(send)) } else { send.await }
     }
 }
 
-async fn survive(endpoint: &str, seed: u64, exchanges: usize) -> [u64; Trouble::NAMES.len()] {
+async fn survive(server: Server, seed: u64, exchanges: usize) -> [u64; Trouble::NAMES.len()] {
+    let endpoint = match server {
+        Server::Rtu => "serial = 'line'",
+        Server::Tcp | Server::Sloppy(_) => "tcp = 'gateway'",
+        Server::Solarman => "solarman = 'stick'",
+    };
     let config = Config::from_text(&format!("bus.main = {{ {endpoint}, timeout = \"300ms\" }}"));
     let (bus, now) = (&config.buses[0], || Instant::now().into_std());
     let profile = Arc::new(from_text(&profile()).unwrap());
@@ -143,16 +224,15 @@ async fn survive(endpoint: &str, seed: u64, exchanges: usize) -> [u64; Trouble::
             now(),
         );
     }
-    let is_tcp = matches!(bus.endpoint, Endpoint::Tcp(_));
     let injector = Arc::new(Mutex::new(FaultInjector {
         rng: fastrand::Rng::with_seed(seed),
-        is_tcp,
+        server,
         echoes: false,
         requests: HashMap::new(),
     }));
     let connect = || {
         let (near, far) = tokio::io::duplex(1 << 16);
-        (Link::over(Box::new(near), bus), tokio::spawn(device(far, injector.clone())))
+        (Link::over(Port::Stream(Box::new(near)), bus), tokio::spawn(device(far, injector.clone())))
     };
     let ((mut link, mut peer), mut sent, mut values) = (connect(), 0, 0);
     while sent < exchanges {
@@ -195,20 +275,36 @@ async fn survive(endpoint: &str, seed: u64, exchanges: usize) -> [u64; Trouble::
 
 #[tokio::test(start_paused = true)]
 async fn no_wrong_value_comes_of_100_000_rtu_exchanges_with_mixed_faults() {
-    let errors = survive("serial = \"line\"", 7, 100_000).await;
+    let errors = survive(Server::Rtu, 7, 100_000).await;
     let unseen: Vec<_> = Trouble::NAMES
         .iter()
         .zip(errors)
         .filter(|(_, count)| *count == 0)
         .map(|(name, _)| *name)
         .collect();
-    assert_eq!(unseen, ["disconnect", "implausible"]);
+    assert_eq!(unseen, ["disconnect", "implausible", "protocol"]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn no_wrong_value_comes_of_tcp_exchanges_with_mixed_faults() {
-    let errors = survive("tcp = \"gateway:502\"", 7, 20_000).await;
+    let errors = survive(Server::Tcp, 7, 20_000).await;
     assert!(errors[Trouble::LateReply as usize] > 0 && errors[Trouble::Disconnect as usize] > 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_wrong_value_comes_of_sloppy_tcp_servers_with_mixed_faults() {
+    for (seed, habit) in HABITS.into_iter().enumerate() {
+        println!("{habit:?}");
+        let errors = survive(Server::Sloppy(habit), seed as u64, 5000).await;
+        assert!(errors[Trouble::LateReply as usize] > 0);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_wrong_value_comes_of_a_solarman_stick_with_mixed_faults() {
+    let errors = survive(Server::Solarman, 7, 20_000).await;
+    assert!(errors[Trouble::LateReply as usize] > 0 && errors[Trouble::Crc as usize] > 0);
+    assert_eq!(errors[Trouble::Disconnect as usize], 0);
 }
 
 #[tokio::test(start_paused = true)]
@@ -216,6 +312,16 @@ async fn no_wrong_value_comes_of_tcp_exchanges_with_mixed_faults() {
 async fn long_run_of_faulty_exchanges() {
     for seed in 0..30 {
         println!("seed {seed}");
-        survive("serial = \"line\"", seed, 100_000).await;
+        survive(Server::Rtu, seed, 100_000).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+#[ignore = "takes a while"]
+async fn long_run_of_faulty_network_exchanges() {
+    let servers = HABITS.map(Server::Sloppy).into_iter().chain([Server::Tcp, Server::Solarman]);
+    for (seed, server) in (100..156).zip(servers.cycle()) {
+        println!("seed {seed}, {server:?}");
+        survive(server, seed, 10_000).await;
     }
 }

@@ -3,6 +3,9 @@
 //! A reply to a read carries only its function and length. So after a read goes unanswered, no
 //! read of that shape goes to that device until the reply can no longer come. The device is read
 //! in other shapes meanwhile, which costs far less than leaving the line idle.
+//!
+//! This holds behind a Solarman or UDP stick too. Its sequence number or port only names the
+//! request that the stick is working on, and an inverter's late reply goes out under the next one's.
 
 use std::time::{Duration, Instant};
 

@@ -1,31 +1,26 @@
 //! An open port or connection: silences, timeouts and the guard around each exchange.
 
 use std::io;
-use std::path::Path;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio::task::spawn_blocking;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, timeout_at};
 
-use super::exchange::{Exchange, Fault, Outcome, Wire};
+use super::exchange::{Exchange, Fault, Noise, Outcome, Wire};
 use super::guard::{Framing, Guard, Verdict};
 use super::mailbox::Protocol;
+use super::port::Port;
 use super::timer::GapTimer;
 use crate::common::clock::Stamp;
-use crate::config::bus::Parity;
 use crate::config::{BusConfig, Endpoint};
 
 /// The `tracing` target of the frame trace.
 pub const FRAMES: &str = "frames";
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// Longer than the pauses of USB adapters, which hand bytes over every 16 ms.
 const PAUSE: Duration = Duration::from_millis(40);
-
-pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
-impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
+/// Holds any datagram whole.
+const MAX_READ: usize = 1500;
 
 pub struct Link {
     protocol: Protocol,
@@ -34,7 +29,8 @@ pub struct Link {
 
 struct Line {
     name: String,
-    stream: Box<dyn Stream>,
+    port: Port,
+    is_serial: bool,
     guard: Guard,
     frame_gap: Duration,
     timer: GapTimer,
@@ -46,32 +42,33 @@ pub fn framing(bus: &BusConfig) -> Framing {
     if matches!(bus.endpoint, Endpoint::Tcp(_)) { Framing::Tcp } else { Framing::Rtu }
 }
 
+fn guard(bus: &BusConfig) -> Guard {
+    match bus.endpoint {
+        // A reply that the last connection left behind is then unlikely to have the right number.
+        Endpoint::Solarman(_) => Guard::solarman(bus.logger_serial, fastrand::u8(..)),
+        Endpoint::Udp(_) => Guard::udp(),
+        _ => Guard::new(framing(bus)),
+    }
+}
+
 impl Link {
     /// The error says what to try.
     pub async fn open(bus: &BusConfig) -> Result<Self, String> {
-        let (stream, timer): (Box<dyn Stream>, _) = match &bus.endpoint {
-            Endpoint::Serial(path) => {
-                // A USB adapter that hangs can take seconds to open, and the other buses go on.
-                let (path, bus) = (path.clone(), bus.clone());
-                let opened = spawn_blocking(move || open_serial(&path, &bus)).await;
-                (Box::new(opened.map_err(|error| error.to_string())??), GapTimer::precise())
-            }
-            Endpoint::Tcp(address) | Endpoint::RtuOverTcp(address) => {
-                (Box::new(connect(address).await?), GapTimer::default())
-            }
-        };
-        let mut link = Self::over(stream, bus);
-        link.line.timer = timer;
+        let mut link = Self::over(Port::open(bus).await?, bus);
+        if link.line.is_serial {
+            link.line.timer = GapTimer::precise();
+        }
         Ok(link)
     }
 
-    pub fn over(stream: Box<dyn Stream>, bus: &BusConfig) -> Self {
+    pub fn over(port: Port, bus: &BusConfig) -> Self {
         // A gateway keeps the silence on its own line.
         let is_serial = matches!(bus.endpoint, Endpoint::Serial(_));
         let line = Line {
             name: bus.name.clone(),
-            stream,
-            guard: Guard::new(framing(bus)),
+            port,
+            is_serial,
+            guard: guard(bus),
             frame_gap: if is_serial { Wire::of(bus).frame_gap } else { Duration::ZERO },
             timer: GapTimer::default(),
             last_byte: Instant::now(),
@@ -82,13 +79,13 @@ impl Link {
 
     /// Frees the port or the device's one client slot, ahead of opening it again.
     pub fn close(&mut self) {
-        self.line.stream = Box::new(tokio::io::empty());
+        self.line.port = Port::Stream(Box::new(tokio::io::empty()));
     }
 
     /// Closes it on another thread, since a port waits for its unsent bytes.
     pub async fn shut(self) {
-        let stream = self.line.stream;
-        spawn_blocking(move || drop(stream)).await.ok();
+        let port = self.line.port;
+        spawn_blocking(move || drop(port)).await.ok();
     }
 
     /// After [`Fault::Disconnected`], drop the link at once: a replugged adapter only gets its
@@ -104,20 +101,53 @@ impl Link {
 
 impl Line {
     async fn carry(&mut self, request: &[u8], exchange: &Exchange) -> Result<Vec<u8>, Fault> {
+        let reply = self.ask(request, exchange).await;
+        reply.map_err(|fault| self.give_up(request, fault))
+    }
+
+    async fn ask(&mut self, request: &[u8], exchange: &Exchange) -> Result<Vec<u8>, Fault> {
+        self.guard.noise = Noise::default();
         self.await_silence(exchange.silence.max(self.frame_gap)).await?;
         self.guard.begin();
+        self.guard.noise.late_reply |= self.port.renew().await.map_err(lost)?;
         self.sent = Instant::now();
         let deadline = self.sent + exchange.timeout;
-        self.trace('>', request);
-        match timeout_at(deadline, self.stream.write_all(request)).await {
-            Ok(written) => written.map_err(lost)?,
-            Err(_) => return Err(lost(io::ErrorKind::TimedOut.into())),
+        self.acknowledge(deadline).await?;
+        self.send_request(request, deadline).await?;
+        self.await_reply(request, deadline).await
+    }
+
+    /// The fault to report, which is the true cause where the bytes have shown it.
+    fn give_up(&mut self, request: &[u8], fault: Fault) -> Fault {
+        let is_in_step = self.guard.abandon(request);
+        let other_protocol = self.guard.other_protocol().filter(|_| !self.is_serial);
+        match other_protocol.or(self.guard.noise.clue) {
+            Some(clue) if clue.is_about_protocol() => {
+                // What else was noted comes of the same cause, and would give false hints.
+                self.guard.noise = Noise { clue: Some(clue), ..Noise::default() };
+                Fault::Disconnected(clue.to_string())
+            }
+            _ if is_in_step || matches!(fault, Fault::Disconnected(_)) => fault,
+            _ => out_of_step(),
         }
-        let reply = self.await_reply(request, deadline).await;
-        if reply.is_err() && !self.guard.abandon(request) {
-            return Err(out_of_step());
+    }
+
+    async fn send_request(&mut self, request: &[u8], deadline: Instant) -> Result<(), Fault> {
+        let bytes = self.guard.wrap(request);
+        self.send(&bytes, deadline).await
+    }
+
+    async fn acknowledge(&mut self, deadline: Instant) -> Result<(), Fault> {
+        let bytes = self.guard.acknowledgements((Stamp::now().unix_us / 1_000_000) as u32);
+        if bytes.is_empty() { Ok(()) } else { self.send(&bytes, deadline).await }
+    }
+
+    async fn send(&mut self, bytes: &[u8], deadline: Instant) -> Result<(), Fault> {
+        self.trace('>', bytes);
+        match timeout_at(deadline, self.port.send(bytes)).await {
+            Ok(sent) => sent.map_err(lost),
+            Err(_) => Err(lost(io::ErrorKind::TimedOut.into())),
         }
-        reply
     }
 
     /// Gives up on a line that never falls silent; the exchange then fails by itself.
@@ -143,22 +173,32 @@ impl Line {
                 Err(_) => return Err(fault),
             }
             self.guard.noise.split |= reply_began && self.last_byte - previous_byte > PAUSE;
-            (fault, patience) = match self.guard.judge(request) {
+            let verdict = self.guard.judge(request);
+            // A connection that has broken shows at the next read, and a reply in hand still counts.
+            self.acknowledge(deadline).await.ok();
+            (fault, patience) = match verdict {
                 Verdict::Reply(reply) => return Ok(reply),
                 Verdict::OutOfStep => return Err(out_of_step()),
+                Verdict::Failed(fault) => return Err(fault),
+                Verdict::SendAgain => {
+                    self.send_request(request, deadline).await?;
+                    (fault, patience, reply_began) = (Fault::Timeout, deadline, false);
+                    continue;
+                }
                 Verdict::Waiting(fault) => (fault, deadline),
                 Verdict::Damaged(fault) => (fault, deadline.min(self.last_byte + PAUSE)),
             };
             if self.last_byte > deadline {
                 return Err(fault);
             }
-            reply_began = !self.guard.noise.echo && !self.guard.noise.late_reply;
+            reply_began =
+                self.guard.holds_bytes() && !self.guard.noise.echo && !self.guard.noise.late_reply;
         }
     }
 
     async fn receive(&mut self) -> Result<(), Fault> {
-        let mut bytes = [0; 512];
-        let length = self.stream.read(&mut bytes).await.map_err(lost)?;
+        let mut bytes = [0; MAX_READ];
+        let length = self.port.receive(&mut bytes).await.map_err(lost)?;
         if length == 0 {
             return Err(Fault::Disconnected(
                 "the other end closed, or the adapter was unplugged".to_owned(),
@@ -182,38 +222,6 @@ fn lost(error: io::Error) -> Fault {
 
 fn out_of_step() -> Fault {
     Fault::Disconnected(
-        "the reply is not whole Modbus TCP; if this lasts, try `rtu_over_tcp`".to_owned(),
+        "a reply was cut short, or is not Modbus TCP; if this lasts, check the gateway's mode, or try `rtu_over_tcp`".to_owned(),
     )
-}
-
-fn open_serial(path: &Path, bus: &BusConfig) -> Result<tokio_serial::SerialStream, String> {
-    use tokio_serial::{ErrorKind, SerialPortBuilderExt, StopBits};
-    let parity = match bus.parity {
-        Parity::None => tokio_serial::Parity::None,
-        Parity::Even => tokio_serial::Parity::Even,
-        Parity::Odd => tokio_serial::Parity::Odd,
-    };
-    let stop_bits = if bus.stop_bits == 2 { StopBits::Two } else { StopBits::One };
-    let port = tokio_serial::new(path.to_string_lossy(), bus.baud.unwrap_or(9600));
-    port.parity(parity).stop_bits(stop_bits).open_native_async().map_err(|error| {
-        let hint = match error.kind() {
-            _ if !path.exists() => {
-                "check that the adapter is plugged in, and look in /dev/serial/by-id"
-            }
-            ErrorKind::Io(io::ErrorKind::PermissionDenied) => {
-                "add this user to the port's group, usually `dialout`"
-            }
-            ErrorKind::NoDevice => "another program may have the port open",
-            _ => "check that it is a serial port",
-        };
-        format!("cannot open {}: {error}; {hint}", path.display())
-    })
-}
-
-async fn connect(address: &str) -> Result<TcpStream, String> {
-    let connected = timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await;
-    let stream = connected.unwrap_or_else(|elapsed| Err(elapsed.into()));
-    stream.and_then(|stream| stream.set_nodelay(true).map(|()| stream)).map_err(|error| {
-        format!("cannot connect to {address}: {error}; check the address, and that no other client holds the device")
-    })
 }

@@ -3,6 +3,7 @@
 //! The [`Scheduler`] and all that it uses take a time and do no I/O. The [`Link`] does the I/O and
 //! decides nothing.
 
+mod datagrams;
 pub mod discovery;
 mod exchange;
 mod fault;
@@ -18,6 +19,7 @@ mod mailbox;
 mod pending_job;
 mod planner;
 mod polls;
+mod port;
 mod register_map;
 mod runner;
 mod scheduler;

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::Notify;
 
 use super::exchange::Fault;
+use super::fault::Clue;
 use super::job::{Done, Job, Notice, Requester, Work};
 use super::link::Link;
 use super::scheduler::{Next, Scheduler};
@@ -32,13 +33,15 @@ pub async fn serve(bus: &BusConfig, owner: &impl Owner, wake: &Notify) {
         let problem = match Link::open(bus).await {
             Ok(mut link) => {
                 owner.with(|scheduler, now| scheduler.link_opened(now));
-                let answers = carry(&mut link, bus, owner, wake).await;
+                let (answers, misfit) = carry(&mut link, bus, owner, wake).await;
                 link.shut().await;
-                if answers >= USEFUL_ANSWERS || (answers > 0 && opened.elapsed() > LAST_REOPEN) {
+                let has_lasted = misfit.is_none() && opened.elapsed() > LAST_REOPEN;
+                if answers >= USEFUL_ANSWERS || (answers > 0 && has_lasted) {
                     pause = Duration::ZERO;
                     continue;
                 }
-                (answers > 0 && pause >= LAST_REOPEN).then(|| CLOSES_AT_ONCE.to_owned())
+                let cause = misfit.map_or(CLOSES_AT_ONCE.to_owned(), |clue| clue.to_string());
+                (answers > 0 && pause >= LAST_REOPEN).then_some(cause)
             }
             Err(problem) => Some(problem),
         };
@@ -50,8 +53,14 @@ pub async fn serve(bus: &BusConfig, owner: &impl Owner, wake: &Notify) {
     }
 }
 
-/// Returns when the link is lost, with the number of answers that it has carried.
-async fn carry(link: &mut Link, bus: &BusConfig, owner: &impl Owner, wake: &Notify) -> u32 {
+/// Returns when the link is lost, with the number of answers that it has carried, and the cause
+/// if that lies in the protocol.
+async fn carry(
+    link: &mut Link,
+    bus: &BusConfig,
+    owner: &impl Owner,
+    wake: &Notify,
+) -> (u32, Option<Clue>) {
     let (mut answers, mut silent_requests) = (0_u32, 0);
     loop {
         let exchange = match owner.with(Scheduler::next) {
@@ -64,6 +73,7 @@ async fn carry(link: &mut Link, bus: &BusConfig, owner: &impl Owner, wake: &Noti
         let outcome = link.exchange(&exchange).await;
         answers = answers.saturating_add(outcome.result.is_ok().into());
         let is_lost = matches!(outcome.result, Err(Fault::Disconnected(_)));
+        let misfit = outcome.noise.clue.filter(|clue| clue.is_about_protocol());
         let is_silent = owner.with(|scheduler, _| {
             scheduler.complete(outcome);
             scheduler.is_silent()
@@ -72,7 +82,7 @@ async fn carry(link: &mut Link, bus: &BusConfig, owner: &impl Owner, wake: &Noti
         if is_lost
             || (silent_requests > SILENT_REQUESTS && !matches!(bus.endpoint, Endpoint::Serial(_)))
         {
-            return answers;
+            return (answers, misfit);
         }
     }
 }

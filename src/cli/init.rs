@@ -100,6 +100,7 @@ fn candidates(args: &Args) -> Result<Vec<BusConfig>, Mistake> {
         parity,
         stop_bits: 1,
         timeout: Duration::from_millis(timeout_ms),
+        logger_serial: None,
     };
     let is_path = |target: &&String| target.contains('/') || Path::new(target).exists();
     if let Some(path) =
@@ -155,6 +156,8 @@ fn bus_keys(bus: &BusConfig) -> String {
         Endpoint::Serial(_) => "serial",
         Endpoint::Tcp(_) => "tcp",
         Endpoint::RtuOverTcp(_) => "rtu_over_tcp",
+        Endpoint::Solarman(_) => "solarman",
+        Endpoint::Udp(_) => "udp",
     };
     let baud = bus.baud.map_or(String::new(), |baud| format!("\nbaud = {baud}"));
     let parity = if bus.parity == Parity::Even { "\nparity = \"even\"" } else { "" };

@@ -12,12 +12,19 @@ use super::Objection;
 use super::units::{Span, Watts, Within};
 use crate::profile::{Installation, Profile, Rate};
 
+const MODBUS_PORT: u16 = 502;
+/// Of Solarman's sticks on TCP, and of GoodWe's on UDP.
+const STICK_PORT: u16 = 8899;
+
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub(super) struct BusTable {
     serial: Option<PathBuf>,
     tcp: Option<String>,
     rtu_over_tcp: Option<String>,
+    solarman: Option<String>,
+    udp: Option<String>,
+    logger_serial: Option<u32>,
     baud: Option<u32>,
     parity: Parity,
     stop_bits: Option<u8>,
@@ -42,6 +49,8 @@ pub struct BusConfig {
     pub parity: Parity,
     pub stop_bits: u8,
     pub timeout: Duration,
+    /// A Solarman stick's own serial number, where it is not to be learnt.
+    pub logger_serial: Option<u32>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -49,48 +58,97 @@ pub enum Endpoint {
     Serial(PathBuf),
     Tcp(String),
     RtuOverTcp(String),
+    /// Solarman V5 on TCP.
+    Solarman(String),
+    /// GoodWe's WiFi stick.
+    Udp(String),
+}
+
+impl Endpoint {
+    /// Everywhere else, unit 0 is a broadcast: every device obeys it, and none answers.
+    pub fn allows_unit_0(&self) -> bool {
+        matches!(self, Self::Tcp(_))
+    }
+
+    fn usual_timeout(&self) -> Duration {
+        Duration::from_secs(match self {
+            Self::Serial(_) | Self::Tcp(_) | Self::RtuOverTcp(_) => 1,
+            Self::Udp(_) => 2,
+            // The stick takes up to 2 s to say that its inverter did not answer.
+            Self::Solarman(_) => 3,
+        })
+    }
 }
 
 impl std::fmt::Display for Endpoint {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Serial(path) => path.display().fmt(f),
-            Self::Tcp(address) | Self::RtuOverTcp(address) => address.fmt(f),
+            Self::Tcp(address)
+            | Self::RtuOverTcp(address)
+            | Self::Solarman(address)
+            | Self::Udp(address) => address.fmt(f),
         }
     }
 }
 
 /// Adds Modbus's usual port to a bare host.
 pub fn host_and_port(text: &str) -> Result<String, String> {
+    with_port(text, MODBUS_PORT)
+}
+
+fn with_port(text: &str, usual: u16) -> Result<String, String> {
     let parsed = url::Url::parse(&format!("modbus://{}", text.trim())).ok();
     let plain = parsed
         .filter(|url| url.path().is_empty() && url.username().is_empty() && url.port() != Some(0));
     let address =
-        plain.and_then(|url| Some(format!("{}:{}", url.host_str()?, url.port().unwrap_or(502))));
-    address.ok_or_else(|| format!("`{text}` is no address; write it like \"inverter.local:502\""))
+        plain.and_then(|url| Some(format!("{}:{}", url.host_str()?, url.port().unwrap_or(usual))));
+    address
+        .ok_or_else(|| format!("`{text}` is no address; write it like \"inverter.local:{usual}\""))
 }
 
 impl BusTable {
-    pub(super) fn settle(self, name: &str, folder: &Path) -> Result<BusConfig, Objection> {
+    fn endpoint(&self, folder: &Path) -> Result<Endpoint, Objection> {
         let address =
-            |key, text: String| host_and_port(&text).map_err(|cause| Objection::new(key, cause));
-        let endpoint = match (self.serial, self.tcp, self.rtu_over_tcp) {
-            (Some(path), None, None) if path.as_os_str().is_empty() => {
-                return Err(Objection::new("serial", "name the port, such as \"/dev/ttyUSB0\""));
+            |key, text, port| with_port(text, port).map_err(|cause| Objection::new(key, cause));
+        match (&self.serial, &self.tcp, &self.rtu_over_tcp, &self.solarman, &self.udp) {
+            (Some(path), None, None, None, None) if path.as_os_str().is_empty() => {
+                Err(Objection::new("serial", "name the port, such as \"/dev/ttyUSB0\""))
             }
-            (Some(path), None, None) => Endpoint::Serial(folder.join(path)),
-            (None, Some(text), None) => Endpoint::Tcp(address("tcp", text)?),
-            (None, None, Some(text)) => Endpoint::RtuOverTcp(address("rtu_over_tcp", text)?),
-            _ => {
-                return Err(Objection::new(
-                    "",
-                    "a bus needs exactly one of `serial`, `tcp` and `rtu_over_tcp`",
-                ));
+            (Some(path), None, None, None, None) => Ok(Endpoint::Serial(folder.join(path))),
+            (None, Some(text), None, None, None) => {
+                address("tcp", text, MODBUS_PORT).map(Endpoint::Tcp)
             }
-        };
+            (None, None, Some(text), None, None) => {
+                address("rtu_over_tcp", text, MODBUS_PORT).map(Endpoint::RtuOverTcp)
+            }
+            (None, None, None, Some(text), None) => {
+                address("solarman", text, STICK_PORT).map(Endpoint::Solarman)
+            }
+            (None, None, None, None, Some(text)) => {
+                address("udp", text, STICK_PORT).map(Endpoint::Udp)
+            }
+            _ => Err(Objection::new(
+                "",
+                "a bus needs exactly one of `serial`, `tcp`, `rtu_over_tcp`, `solarman` and `udp`",
+            )),
+        }
+    }
+
+    pub(super) fn settle(self, name: &str, folder: &Path) -> Result<BusConfig, Objection> {
+        let endpoint = self.endpoint(folder)?;
+        if self.logger_serial.is_some() && !matches!(endpoint, Endpoint::Solarman(_)) {
+            return Err(Objection::new("logger_serial", "only a `solarman` bus has this key"));
+        }
+        if self.logger_serial == Some(0) {
+            return Err(Objection::new(
+                "logger_serial",
+                "give the number on the stick's label, or leave the key out",
+            ));
+        }
         let baud = self.baud.or((!matches!(endpoint, Endpoint::Tcp(_))).then_some(9600));
         let stop_bits = self.stop_bits.unwrap_or(1);
-        let timeout = self.timeout.map_or(Duration::from_secs(1), |span| span.0);
+        let timeout = self.timeout.map_or(endpoint.usual_timeout(), |span| span.0);
         if baud.is_some_and(|baud| !(300..=4_000_000).contains(&baud)) {
             return Err(Objection::new(
                 "baud",
@@ -110,6 +168,7 @@ impl BusTable {
             parity: self.parity,
             stop_bits,
             timeout,
+            logger_serial: self.logger_serial,
         })
     }
 }
@@ -118,7 +177,7 @@ impl BusTable {
 #[serde(deny_unknown_fields)]
 pub(super) struct DeviceTable {
     pub bus: String,
-    pub unit: Option<Within<1, 255>>,
+    pub unit: Option<Within<0, 255>>,
     pub profile: String,
     #[serde(default)]
     pub poll: Poll,

@@ -262,6 +262,15 @@ fn devices(
         let device =
             device(table, DeviceConfig { installation, ..DeviceConfig::new(name, bus, profile) })
                 .map_err(locate(source, &["device", name]))?;
+        if device.unit == 0 && !buses[bus].endpoint.allows_unit_0() {
+            let cause =
+                "unit 0 is a broadcast on this bus: every device obeys it, and none answers";
+            return Err(wrong(
+                "unit",
+                cause,
+                "give the device's own id; only a `tcp` bus allows 0",
+            ));
+        }
         if let Some(twin) =
             devices.iter().find(|other| (other.bus, other.unit) == (bus, device.unit))
         {

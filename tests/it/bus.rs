@@ -2,6 +2,8 @@
 
 mod foreign;
 mod outages;
+mod protocols;
 mod readings;
 mod share;
 mod slow;
+mod sticks;

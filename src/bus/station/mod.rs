@@ -203,6 +203,13 @@ impl Station {
         };
         self.health.requests += 1;
         Trouble::in_noise(outcome.noise).for_each(|trouble| self.note(trouble, notices));
+        let clue = outcome.noise.clue;
+        if let Some(clue) = clue
+            && clue.is_about_protocol()
+            && self.health.count(Trouble::Protocol)
+        {
+            notices.push(self.event("bus", Level::Warning, clue.to_string()));
+        }
         if let Err(fault) = &result {
             self.note(Trouble::of(fault), notices);
         }
@@ -217,7 +224,10 @@ impl Station {
             if let (true, Fault::Disconnected(cause)) = (self.is_failing(), fault) {
                 self.go_offline(cause, now, notices);
             } else if self.is_failing() && now >= given_up_at && !was_offline {
-                self.go_offline(Trouble::of(fault).hint(), now, notices);
+                let hint = Trouble::of(fault).hint_on(self.wire.medium);
+                self.go_offline(&clue.map_or(hint.to_owned(), |c| c.to_string()), now, notices);
+            } else if was_offline && let Some(clue) = clue {
+                self.health.problem = Some(clue.to_string());
             }
             return result;
         }
@@ -252,7 +262,7 @@ impl Station {
         let has_own_report =
             matches!(trouble, Trouble::Timeout | Trouble::Exception | Trouble::Disconnect);
         if self.health.count(trouble) && !has_own_report {
-            notices.push(self.event("bus", Level::Warning, trouble.hint()));
+            notices.push(self.event("bus", Level::Warning, trouble.hint_on(self.wire.medium)));
         }
     }
 

@@ -1,6 +1,7 @@
 //! Starting wattloop and other programs, and waiting for them.
 
 pub mod relay;
+pub mod sticks;
 
 use std::fs::{self, File};
 use std::net::TcpListener;
