@@ -4,6 +4,7 @@
 //! decides nothing.
 
 pub mod capture;
+mod datagrams;
 pub mod discovery;
 mod exchange;
 mod fault;
@@ -20,6 +21,7 @@ mod mailbox;
 mod pending_job;
 mod planner;
 mod polls;
+mod port;
 mod register_map;
 mod runner;
 mod scheduler;
