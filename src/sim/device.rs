@@ -202,9 +202,9 @@ impl Device {
         let (long, second) = match self.model.register(&view, address) {
             Some(Register::Word(word)) => return Some(word),
             Some(Register::Long(long)) => (long, false),
-            None => match self.model.register(&view, address.checked_sub(1)?)? {
-                Register::Long(long) => (long, true),
-                Register::Word(_) => return None,
+            None => match address.checked_sub(1).and_then(|at| self.model.register(&view, at)) {
+                Some(Register::Long(long)) => (long, true),
+                _ => return self.model.blank(table, address),
             },
         };
         let high = second == self.model.dialect().low_word_first;

@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use chrono::{Datelike, NaiveDate, TimeDelta, Timelike};
+use chrono::{Datelike, NaiveDate, NaiveDateTime, TimeDelta, Timelike};
 
 use super::device::{ILLEGAL_ADDRESS, ILLEGAL_VALUE, Refusal};
 use super::house::House;
@@ -35,6 +35,14 @@ impl Register {
         Self::Long((value as f32).to_bits())
     }
 
+    /// For a block whose word order is not that of the rest of the device.
+    pub fn swapped(self) -> Self {
+        match self {
+            Self::Long(long) => Self::Long(long.rotate_left(16)),
+            word => word,
+        }
+    }
+
     /// Register `index` of a string with two characters a register, padded with zeros.
     pub fn text(text: &str, index: u16) -> Self {
         let byte = |at: usize| text.as_bytes().get(2 * usize::from(index) + at).map_or(0, |b| *b);
@@ -46,6 +54,35 @@ impl Register {
 /// A range that starts below 0 makes them signed.
 #[derive(Clone, Debug)]
 pub struct Setting(pub RangeInclusive<u16>, pub i32, pub RangeInclusive<i32>);
+
+impl Setting {
+    pub const fn one(address: u16, factory: i32, allowed: RangeInclusive<i32>) -> Self {
+        Self(address..=address, factory, allowed)
+    }
+}
+
+/// The words of one write request.
+#[derive(Clone, Copy)]
+pub struct Written<'a> {
+    pub first: u16,
+    pub words: &'a [u16],
+}
+
+impl Written<'_> {
+    pub fn word(self, address: u16) -> Option<u16> {
+        self.words.get(usize::from(address.checked_sub(self.first)?)).copied()
+    }
+
+    pub fn touches(self, addresses: &[u16]) -> bool {
+        addresses.iter().any(|address| self.word(*address).is_some())
+    }
+
+    /// What a pair of settings would hold after this write, high word first.
+    pub fn long_over(self, settings: &Settings, address: u16) -> u32 {
+        let word = |at| u32::from(self.word(at).unwrap_or(settings.word(at)));
+        word(address) << 16 | word(address + 1)
+    }
+}
 
 pub const SWITCH: RangeInclusive<i32> = 0..=1;
 pub const UNSIGNED: RangeInclusive<i32> = 0..=0xFFFF;
@@ -95,6 +132,11 @@ impl Settings {
         u32::from(self.word(address)) << 16 | u32::from(self.word(address + 1))
     }
 
+    /// A change that the device makes itself, so no rule is asked.
+    pub fn put(&mut self, address: u16, word: u16) {
+        self.words[usize::from(address)] = Some(word);
+    }
+
     pub fn write(&mut self, first: u16, words: &[u16]) -> Result<(), Refusal> {
         for (address, &word) in (first..=u16::MAX).zip(words) {
             let rule = self.rules.iter().find(|rule| rule.0.contains(&address));
@@ -118,8 +160,12 @@ pub struct Clock {
 }
 
 impl Clock {
+    pub fn now(&self, house: &House) -> NaiveDateTime {
+        house.local_time() + self.ahead
+    }
+
     pub fn register(&self, house: &House, index: u16) -> Register {
-        let now = house.local_time() + self.ahead;
+        let now = self.now(house);
         let (high, low) = match index {
             0 => (now.year().unsigned_abs() % 100, now.month()),
             1 => (now.day(), now.hour()),
@@ -130,7 +176,7 @@ impl Clock {
 
     /// The hour in the high byte and the minute in the low one, as schedules give them.
     pub fn hour_minute(&self, house: &House) -> u16 {
-        let now = house.local_time() + self.ahead;
+        let now = self.now(house);
         (now.hour() << 8 | now.minute()) as u16
     }
 

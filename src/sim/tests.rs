@@ -47,6 +47,23 @@ impl Bench {
         i32::from(words[0].cast_signed()) << 16 | i32::from(words[1])
     }
 
+    /// Low word first.
+    #[track_caller]
+    pub fn swapped_long(&mut self, address: u16) -> i32 {
+        self.long(address).rotate_left(16)
+    }
+
+    #[track_caller]
+    pub fn text(&mut self, address: u16, count: u16) -> String {
+        let words = self.try_read(address, count).unwrap();
+        let bytes = words.into_iter().flat_map(u16::to_be_bytes);
+        bytes.take_while(|byte| *byte != 0).map(char::from).collect()
+    }
+
+    pub fn told(&mut self) -> super::Told {
+        self.world.told().unwrap()
+    }
+
     pub fn try_write(&mut self, address: u16, values: &[i32]) -> Result<(), Refusal> {
         let words: Vec<_> = values.iter().map(|value| *value as u16).collect();
         self.world.write(self.unit, 16, address, &words)

@@ -32,6 +32,12 @@ impl World {
         if self.device(unit).is_some() {
             return Err(Mistake(format!("two devices have unit {unit}; give one another unit")));
         }
+        let meter = model.meter();
+        if let Some(taken) = meter.as_ref().map(|meter| meter.dialect().unit)
+            && (taken == unit || self.device(taken).is_some())
+        {
+            return Err(Mistake(format!("`{profile}` needs unit {taken} for its meter")));
+        }
         if let Some(hybrid) = model.hybrid() {
             if self.hybrid().is_some() {
                 let reason = "the simulated house has one battery, and so one hybrid inverter";
@@ -40,6 +46,10 @@ impl World {
             hybrid.fit(&mut self.house.battery);
         }
         self.devices.push(Device::new(model, unit));
+        if let Some(meter) = meter {
+            let unit = meter.dialect().unit;
+            self.devices.push(Device::new(meter, unit));
+        }
         self.advance(Duration::ZERO);
         Ok(unit)
     }

@@ -6,10 +6,14 @@
 mod aecc;
 #[cfg(test)]
 mod agreement_tests;
+mod aim;
+mod countdown;
 mod described;
+mod electrics;
 mod goodwe;
 mod meters;
 mod pylontech;
+mod solar;
 #[cfg(test)]
 mod tests;
 mod wattsonic;
@@ -61,6 +65,11 @@ pub trait Model: Send {
     /// The documented value that starts at `address`.
     fn register(&self, view: &View, address: u16) -> Option<Register>;
 
+    /// What a register reads as that has no value here, in a block that is answered whole.
+    fn blank(&self, _table: Table, _address: u16) -> Option<u16> {
+        None
+    }
+
     fn write(&mut self, _house: &House, _address: u16, _words: &[u16]) -> Result<(), Refusal> {
         Err(ILLEGAL_ADDRESS)
     }
@@ -84,6 +93,11 @@ pub trait Model: Send {
     fn hybrid(&mut self) -> Option<&mut dyn Hybrid> {
         None
     }
+
+    /// A meter that comes with this device, and answers at a unit of its own.
+    fn meter(&self) -> Option<Box<dyn Model>> {
+        None
+    }
 }
 
 /// An inverter that has the battery.
@@ -102,7 +116,7 @@ pub trait Hybrid {
     /// Makes the battery one that suits this inverter.
     fn fit(&self, _battery: &mut Battery) {}
 
-    fn set_feed_timeout(&mut self, timeout: Duration);
+    fn set_feed_timeout(&mut self, _timeout: Duration) {}
 
     /// False if it cannot.
     fn take_bms_from_ems(&mut self) -> bool {
@@ -122,6 +136,19 @@ impl View<'_> {
     /// The serial number of a device that has room only for a number.
     fn serial_number(&self) -> u32 {
         self.serial.bytes().fold(0, |number, byte| (number * 31 + u32::from(byte)) % 100_000_000)
+    }
+
+    /// Register `index` of a serial number in a maker's form: `prefix`, then eight digits.
+    fn serial_after(&self, prefix: &str, index: u16) -> Register {
+        let byte = |at: usize| match at.checked_sub(prefix.len()) {
+            None => prefix.as_bytes()[at],
+            Some(digit @ ..8) => {
+                b'0' + (self.serial_number() / 10_u32.pow(7 - digit as u32) % 10) as u8
+            }
+            Some(_) => 0,
+        };
+        let at = 2 * usize::from(index);
+        Register::Word(u16::from_be_bytes([byte(at), byte(at + 1)]))
     }
 }
 
