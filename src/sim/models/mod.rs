@@ -10,10 +10,13 @@ mod aim;
 mod countdown;
 mod described;
 mod electrics;
+mod fronius;
 mod goodwe;
 mod meters;
 mod pylontech;
 mod solar;
+mod solaredge;
+mod sunspec;
 #[cfg(test)]
 mod tests;
 mod wattsonic;
@@ -30,9 +33,12 @@ use crate::common::source::Mistake;
 use crate::profile::{Profile, Table};
 use aecc::{Aecc, Layout};
 use described::Described;
+use fronius::Fronius;
 use goodwe::{GoodWe, Series};
 use meters::Meter;
 use pylontech::Pylontech;
+use solaredge::SolarEdge;
+use sunspec::{Format, GridMeter, PvInverter};
 use wattsonic::{Generation, Wattsonic};
 
 type Build = fn() -> Box<dyn Model>;
@@ -50,6 +56,14 @@ const MODELS: &[(&str, Build)] = &[
     ("eastron-sdm120", || Box::new(Meter::Sdm120)),
     ("chint-dtsu666", || Box::new(Meter::Dtsu666)),
     ("shelly-pro-3em", || Box::new(Meter::ShellyPro3em)),
+    ("sunspec", || Box::new(PvInverter::integer())),
+    ("sunspec-float", || Box::new(PvInverter::float())),
+    ("sunspec-704", || Box::new(PvInverter::with_704())),
+    ("sunspec-meter", || Box::new(GridMeter::alone(Format::Integer))),
+    ("sunspec-meter-float", || Box::new(GridMeter::alone(Format::Float))),
+    ("fronius-gen24", || Box::new(Fronius::new(Format::Integer))),
+    ("fronius-gen24-float", || Box::new(Fronius::new(Format::Float))),
+    ("solaredge", || Box::new(SolarEdge::new())),
 ];
 
 pub fn named(profile: &str) -> Result<Box<dyn Model>, Mistake> {
