@@ -12,6 +12,8 @@ mod described;
 mod electrics;
 mod fronius;
 mod goodwe;
+mod goodwe_dt;
+mod goodwe_et;
 mod meters;
 mod pylontech;
 mod solar;
@@ -35,6 +37,8 @@ use aecc::{Aecc, Layout};
 use described::Described;
 use fronius::Fronius;
 use goodwe::{GoodWe, Series};
+use goodwe_dt::GoodWeDt;
+use goodwe_et::GoodWeEt;
 use meters::Meter;
 use pylontech::Pylontech;
 use solaredge::SolarEdge;
@@ -64,6 +68,8 @@ const MODELS: &[(&str, Build)] = &[
     ("fronius-gen24", || Box::new(Fronius::new(Format::Integer))),
     ("fronius-gen24-float", || Box::new(Fronius::new(Format::Float))),
     ("solaredge", || Box::new(SolarEdge::new())),
+    ("goodwe-et", || Box::new(GoodWeEt::new())),
+    ("goodwe-dt", || Box::new(GoodWeDt::new())),
 ];
 
 pub fn named(profile: &str) -> Result<Box<dyn Model>, Mistake> {
