@@ -18,6 +18,7 @@ mod meters;
 mod pylontech;
 mod solar;
 mod solaredge;
+mod sungrow;
 mod sunspec;
 #[cfg(test)]
 mod tests;
@@ -42,6 +43,7 @@ use goodwe_et::GoodWeEt;
 use meters::Meter;
 use pylontech::Pylontech;
 use solaredge::SolarEdge;
+use sungrow::{Port, Sungrow};
 use sunspec::{Format, GridMeter, PvInverter};
 use wattsonic::{Generation, Wattsonic};
 
@@ -70,6 +72,8 @@ const MODELS: &[(&str, Build)] = &[
     ("solaredge", || Box::new(SolarEdge::new())),
     ("goodwe-et", || Box::new(GoodWeEt::new())),
     ("goodwe-dt", || Box::new(GoodWeDt::new())),
+    ("sungrow-sh", || Box::new(Sungrow::new(Port::Lan))),
+    ("sungrow-sh-winet", || Box::new(Sungrow::new(Port::WiNet))),
 ];
 
 pub fn named(profile: &str) -> Result<Box<dyn Model>, Mistake> {
