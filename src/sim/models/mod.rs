@@ -14,6 +14,7 @@ mod fronius;
 mod goodwe;
 mod goodwe_dt;
 mod goodwe_et;
+mod huawei;
 mod meters;
 mod pylontech;
 mod solar;
@@ -40,6 +41,7 @@ use fronius::Fronius;
 use goodwe::{GoodWe, Series};
 use goodwe_dt::GoodWeDt;
 use goodwe_et::GoodWeEt;
+use huawei::Huawei;
 use meters::Meter;
 use pylontech::Pylontech;
 use solaredge::SolarEdge;
@@ -74,6 +76,7 @@ const MODELS: &[(&str, Build)] = &[
     ("goodwe-dt", || Box::new(GoodWeDt::new())),
     ("sungrow-sh", || Box::new(Sungrow::new(Port::Lan))),
     ("sungrow-sh-winet", || Box::new(Sungrow::new(Port::WiNet))),
+    ("huawei-sun2000", || Box::new(Huawei::new())),
 ];
 
 pub fn named(profile: &str) -> Result<Box<dyn Model>, Mistake> {
