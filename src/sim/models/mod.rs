@@ -9,6 +9,7 @@ mod agreement_tests;
 mod aim;
 mod countdown;
 mod described;
+mod deye;
 mod electrics;
 mod fronius;
 mod goodwe;
@@ -37,6 +38,7 @@ use crate::common::source::Mistake;
 use crate::profile::{Profile, Table};
 use aecc::{Aecc, Layout};
 use described::Described;
+use deye::{Deye, Variant};
 use fronius::Fronius;
 use goodwe::{GoodWe, Series};
 use goodwe_dt::GoodWeDt;
@@ -77,6 +79,10 @@ const MODELS: &[(&str, Build)] = &[
     ("sungrow-sh", || Box::new(Sungrow::new(Port::Lan))),
     ("sungrow-sh-winet", || Box::new(Sungrow::new(Port::WiNet))),
     ("huawei-sun2000", || Box::new(Huawei::new())),
+    ("deye-1p", || Box::new(Deye::new(Variant::OnePhase))),
+    ("deye-3p", || Box::new(Deye::new(Variant::LowVoltage))),
+    ("deye-3p-hv", || Box::new(Deye::new(Variant::HighVoltage))),
+    ("deye-3p-stored", || Box::new(Deye::new(Variant::StoredOnly))),
 ];
 
 pub fn named(profile: &str) -> Result<Box<dyn Model>, Mistake> {

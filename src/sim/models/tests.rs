@@ -163,3 +163,48 @@ fn pylontech_shows_discharge_as_negative() {
     assert_eq!([0x1103, 0x1107].map(|at| bench.word(at)), [4160, 50]);
     assert_eq!([0x1104, 0x110A, 0x110D].map(|at| bench.long(at)), [-500, 2500, -2500]);
 }
+
+/// Each hybrid with a register that shows an outage and its word then, and its fault register.
+const HYBRIDS: [(&str, u16, u16, u16); 11] = [
+    ("fronius-gen24", 40185, 0, 40110),
+    ("fronius-gen24-float", 40195, 0, 40120),
+    ("solaredge", 40196, 0, 40108),
+    ("goodwe-et", 35187, 2, 35190),
+    ("sungrow-sh", 12999, 0x1000, 13049),
+    ("sungrow-sh-winet", 12999, 0x1000, 13049),
+    ("huawei-sun2000", 32089, 0x0203, 32008),
+    ("deye-1p", 194, 0, 103),
+    ("deye-3p", 552, 1, 555),
+    ("deye-3p-hv", 552, 1, 555),
+    ("deye-3p-stored", 552, 1, 555),
+];
+
+#[test]
+fn a_hybrid_left_alone_follows_the_house_down_to_its_floor() {
+    for (name, ..) in HYBRIDS {
+        let mut bench = Bench::new(name, 1000.0, 3000.0);
+        assert_eq!(bench.flows(), [-2000, 3000, 0], "{name}");
+        bench.world.house.fixed_pv_w = Some(200.0);
+        assert_eq!(bench.flows(), [800, 200, 0], "{name}");
+        bench.world.house.battery.soc_pct = 5.0;
+        assert_eq!(bench.flows(), [0, 200, 800], "{name}");
+        let told = bench.told();
+        assert_eq!([told.battery_w, told.ac_max_w, told.pv_max_w], [None; 3], "{name}");
+    }
+}
+
+#[test]
+fn a_hybrid_shows_an_outage_and_stops_for_a_fault() {
+    for (name, state, in_outage, fault) in HYBRIDS {
+        let mut bench = Bench::new(name, 1000.0, 9000.0);
+        assert_ne!(bench.world.get(bench.unit, state), Some(in_outage), "{name}");
+        bench.world.house.battery.soc_pct = 100.0;
+        bench.world.house.is_grid_down = true;
+        assert_eq!(bench.flows(), [0, 1000, 0], "{name}");
+        assert_eq!(bench.world.get(bench.unit, state), Some(in_outage), "{name}");
+        bench.world.house.is_grid_down = false;
+        bench.world.device(bench.unit).unwrap().fault_bits = 8;
+        assert_eq!(bench.flows(), [0, 0, 1000], "{name}");
+        assert_eq!(bench.world.get(bench.unit, fault), Some(8), "{name}");
+    }
+}
