@@ -6,10 +6,22 @@
 mod aecc;
 #[cfg(test)]
 mod agreement_tests;
+mod aim;
+mod countdown;
 mod described;
+mod deye;
+mod electrics;
+mod fronius;
 mod goodwe;
+mod goodwe_dt;
+mod goodwe_et;
+mod huawei;
 mod meters;
 mod pylontech;
+mod solar;
+mod solaredge;
+mod sungrow;
+mod sunspec;
 #[cfg(test)]
 mod tests;
 mod wattsonic;
@@ -26,9 +38,17 @@ use crate::common::source::Mistake;
 use crate::profile::{Profile, Table};
 use aecc::{Aecc, Layout};
 use described::Described;
+use deye::{Deye, Variant};
+use fronius::Fronius;
 use goodwe::{GoodWe, Series};
+use goodwe_dt::GoodWeDt;
+use goodwe_et::GoodWeEt;
+use huawei::Huawei;
 use meters::Meter;
 use pylontech::Pylontech;
+use solaredge::SolarEdge;
+use sungrow::{Port, Sungrow};
+use sunspec::{Format, GridMeter, PvInverter};
 use wattsonic::{Generation, Wattsonic};
 
 type Build = fn() -> Box<dyn Model>;
@@ -46,6 +66,23 @@ const MODELS: &[(&str, Build)] = &[
     ("eastron-sdm120", || Box::new(Meter::Sdm120)),
     ("chint-dtsu666", || Box::new(Meter::Dtsu666)),
     ("shelly-pro-3em", || Box::new(Meter::ShellyPro3em)),
+    ("sunspec", || Box::new(PvInverter::integer())),
+    ("sunspec-float", || Box::new(PvInverter::float())),
+    ("sunspec-704", || Box::new(PvInverter::with_704())),
+    ("sunspec-meter", || Box::new(GridMeter::alone(Format::Integer))),
+    ("sunspec-meter-float", || Box::new(GridMeter::alone(Format::Float))),
+    ("fronius-gen24", || Box::new(Fronius::new(Format::Integer))),
+    ("fronius-gen24-float", || Box::new(Fronius::new(Format::Float))),
+    ("solaredge", || Box::new(SolarEdge::new())),
+    ("goodwe-et", || Box::new(GoodWeEt::new())),
+    ("goodwe-dt", || Box::new(GoodWeDt::new())),
+    ("sungrow-sh", || Box::new(Sungrow::new(Port::Lan))),
+    ("sungrow-sh-winet", || Box::new(Sungrow::new(Port::WiNet))),
+    ("huawei-sun2000", || Box::new(Huawei::new())),
+    ("deye-1p", || Box::new(Deye::new(Variant::OnePhase))),
+    ("deye-3p", || Box::new(Deye::new(Variant::LowVoltage))),
+    ("deye-3p-hv", || Box::new(Deye::new(Variant::HighVoltage))),
+    ("deye-3p-stored", || Box::new(Deye::new(Variant::StoredOnly))),
 ];
 
 pub fn named(profile: &str) -> Result<Box<dyn Model>, Mistake> {
@@ -60,6 +97,11 @@ pub trait Model: Send {
 
     /// The documented value that starts at `address`.
     fn register(&self, view: &View, address: u16) -> Option<Register>;
+
+    /// What a register reads as that has no value here, in a block that is answered whole.
+    fn blank(&self, _table: Table, _address: u16) -> Option<u16> {
+        None
+    }
 
     fn write(&mut self, _house: &House, _address: u16, _words: &[u16]) -> Result<(), Refusal> {
         Err(ILLEGAL_ADDRESS)
@@ -84,6 +126,11 @@ pub trait Model: Send {
     fn hybrid(&mut self) -> Option<&mut dyn Hybrid> {
         None
     }
+
+    /// A meter that comes with this device, and answers at a unit of its own.
+    fn meter(&self) -> Option<Box<dyn Model>> {
+        None
+    }
 }
 
 /// An inverter that has the battery.
@@ -102,7 +149,7 @@ pub trait Hybrid {
     /// Makes the battery one that suits this inverter.
     fn fit(&self, _battery: &mut Battery) {}
 
-    fn set_feed_timeout(&mut self, timeout: Duration);
+    fn set_feed_timeout(&mut self, _timeout: Duration) {}
 
     /// False if it cannot.
     fn take_bms_from_ems(&mut self) -> bool {
@@ -122,6 +169,19 @@ impl View<'_> {
     /// The serial number of a device that has room only for a number.
     fn serial_number(&self) -> u32 {
         self.serial.bytes().fold(0, |number, byte| (number * 31 + u32::from(byte)) % 100_000_000)
+    }
+
+    /// Register `index` of a serial number in a maker's form: `prefix`, then eight digits.
+    fn serial_after(&self, prefix: &str, index: u16) -> Register {
+        let byte = |at: usize| match at.checked_sub(prefix.len()) {
+            None => prefix.as_bytes()[at],
+            Some(digit @ ..8) => {
+                b'0' + (self.serial_number() / 10_u32.pow(7 - digit as u32) % 10) as u8
+            }
+            Some(_) => 0,
+        };
+        let at = 2 * usize::from(index);
+        Register::Word(u16::from_be_bytes([byte(at), byte(at + 1)]))
     }
 }
 
