@@ -47,9 +47,11 @@ impl<T: AsyncFnMut(Extent) -> Result<Option<Vec<u16>>, String>> Reader for T {}
 
 impl Capture {
     pub fn load(path: &Path) -> Result<Self, Mistake> {
-        let wrong = |cause: String| Mistake(format!("{}: this is no capture: {cause}", path.display()));
+        let wrong =
+            |cause: String| Mistake(format!("{}: this is no capture: {cause}", path.display()));
         let text = read_text(path, MAX_FILE_BYTES)?;
-        let capture: Self = serde_json::from_str(&text).map_err(|error| wrong(error.to_string()))?;
+        let capture: Self =
+            serde_json::from_str(&text).map_err(|error| wrong(error.to_string()))?;
         if capture.is_empty() {
             return Err(wrong("it has no register under `holding` or `input`".to_owned()));
         }
@@ -62,7 +64,11 @@ impl Capture {
 
     /// Adds all that this profile knows of, and a SunSpec chain's other models. Returns where the
     /// profile has serial numbers.
-    pub async fn add_device(&mut self, device: &DeviceConfig, read: &mut impl Reader) -> Result<Vec<Extent>, String> {
+    pub async fn add_device(
+        &mut self,
+        device: &DeviceConfig,
+        read: &mut impl Reader,
+    ) -> Result<Vec<Extent>, String> {
         let profile = &device.profile;
         let mut search = LayoutSearch::new(profile);
         let placements = loop {
@@ -88,8 +94,10 @@ impl Capture {
                 }
             }
         }
-        let is_serial = |id: &usize| Some(*id) == profile.identity.serial || is_private(&profile.signals[*id]);
-        let mut serials: Vec<_> = (0..profile.signals.len()).filter(is_serial).filter_map(|id| map.extent(id)).collect();
+        let is_serial =
+            |id: &usize| Some(*id) == profile.identity.serial || is_private(&profile.signals[*id]);
+        let mut serials: Vec<_> =
+            (0..profile.signals.len()).filter(is_serial).filter_map(|id| map.extent(id)).collect();
         let serial = profile.identity.serial.and_then(|id| map.extent(id));
         let is_around = |model: &Extent| serial.is_some_and(|serial| model.covers(serial));
         let own_common = search.models().map(|(_, extent)| extent).find(is_around);
@@ -107,25 +115,40 @@ impl Capture {
     }
 
     /// In pieces of at most `longest` registers. Those that are refused are left out.
-    pub async fn add_range(&mut self, range: Extent, longest: u16, read: &mut impl Reader) -> Result<(), String> {
+    pub async fn add_range(
+        &mut self,
+        range: Extent,
+        longest: u16,
+        read: &mut impl Reader,
+    ) -> Result<(), String> {
         let end = range.end.min(1 << 16);
         for start in (range.start..end).step_by(longest.into()) {
-            self.add(Extent { start, end: end.min(start + u32::from(longest)), ..range }, read).await?;
+            self.add(Extent { start, end: end.min(start + u32::from(longest)), ..range }, read)
+                .await?;
         }
         Ok(())
     }
 
-    async fn add(&mut self, extent: Extent, read: &mut impl Reader) -> Result<Option<Vec<u16>>, String> {
+    async fn add(
+        &mut self,
+        extent: Extent,
+        read: &mut impl Reader,
+    ) -> Result<Option<Vec<u16>>, String> {
         let words = read(extent).await?;
         if let Some(words) = &words {
-            self.table_mut(extent).extend((extent.start as u16..=u16::MAX).zip(words.iter().copied()));
+            self.table_mut(extent)
+                .extend((extent.start as u16..=u16::MAX).zip(words.iter().copied()));
         }
         Ok(words)
     }
 
     fn table_mut(&mut self, extent: Extent) -> &mut BTreeMap<u16, u16> {
         let Some(unit) = extent.unit else {
-            return if extent.table == Table::Holding { &mut self.holding } else { &mut self.input };
+            return if extent.table == Table::Holding {
+                &mut self.holding
+            } else {
+                &mut self.input
+            };
         };
         let index = self.other_units.iter().position(|own| own.unit == unit).unwrap_or_else(|| {
             self.other_units.push(Self { unit, ..Self::default() });
@@ -140,7 +163,8 @@ impl Capture {
         let is_known = self.profile.is_some();
         for extent in serials {
             let addresses = extent.start as u16..=(extent.end - 1).min(u16::MAX.into()) as u16;
-            let mut words: Vec<_> = self.table_mut(*extent).range_mut(addresses).map(|(_, word)| word).collect();
+            let mut words: Vec<_> =
+                self.table_mut(*extent).range_mut(addresses).map(|(_, word)| word).collect();
             edit_bytes(&mut words, |bytes| replace_serial(bytes, is_known));
         }
         self.other_units.retain(|own| !own.is_empty());
@@ -177,7 +201,9 @@ fn replace_serial(bytes: &mut [u8], is_known: bool) {
 }
 
 fn replace_digits(bytes: &mut [u8]) {
-    for run in bytes.split_mut(|byte| !byte.is_ascii_digit()).filter(|run| run.len() >= SERIAL_DIGITS) {
+    for run in
+        bytes.split_mut(|byte| !byte.is_ascii_digit()).filter(|run| run.len() >= SERIAL_DIGITS)
+    {
         run.iter_mut().rev().zip(STAND_IN.iter().rev()).for_each(|(byte, new)| *byte = *new);
     }
 }

@@ -68,19 +68,26 @@ pub struct Search<'a> {
 
 impl<'a> Search<'a> {
     /// The error is a link that does not open.
-    pub async fn open(bus: &BusConfig, profiles: &'a [Arc<Profile>], effort: Effort) -> Result<Self, String> {
+    pub async fn open(
+        bus: &BusConfig,
+        profiles: &'a [Arc<Profile>],
+        effort: Effort,
+    ) -> Result<Self, String> {
         let mut bus = bus.clone();
         if effort == Effort::Thorough && !matches!(bus.endpoint, Endpoint::Serial(_)) {
             bus.timeout = bus.timeout.max(PATIENT_TIMEOUT);
         }
-        Ok(Self { link: connect(&bus, profiles).await?, bus, profiles, effort })
+        let link = Link::open(&bus).await?;
+        pause_after_connecting(&bus, profiles).await;
+        Ok(Self { link, bus, profiles, effort })
     }
 
     /// With no `units`, tries the usual ones.
     pub async fn run(mut self, units: &[u8], survey: &mut Survey) -> Result<(), String> {
         let units = if units.is_empty() { self.usual_units() } else { units.to_vec() };
         for (index, unit) in units.into_iter().enumerate() {
-            if self.effort == Effort::Glance && index >= LIKELIEST_UNITS.len() && survey.is_empty() {
+            if self.effort == Effort::Glance && index >= LIKELIEST_UNITS.len() && survey.is_empty()
+            {
                 break;
             }
             tracing::info!("  unit {unit}");
@@ -95,21 +102,30 @@ impl<'a> Search<'a> {
     fn usual_units(&self) -> Vec<u8> {
         let named = self.profiles.iter().flat_map(|profile| profile.modbus.units.clone());
         let mut units: Vec<u8> = named.chain(FURTHER_UNITS).collect();
-        // Elsewhere, 0 is a broadcast.
-        units.retain(|unit| *unit != 0 || matches!(self.bus.endpoint, Endpoint::Tcp(_)));
-        let rank = |unit: u8| LIKELIEST_UNITS.iter().position(|own| *own == unit).unwrap_or(usize::MAX);
+        units.retain(|unit| *unit != 0 || self.bus.endpoint.allows_unit_0());
+        let rank =
+            |unit: u8| LIKELIEST_UNITS.iter().position(|own| *own == unit).unwrap_or(usize::MAX);
         units.sort_by_key(|unit| (rank(*unit), *unit == 0, *unit));
         units.dedup();
         units
     }
 
     /// Returns a read that the unit answers, if there is one.
-    async fn visit_unit(&mut self, unit: u8, survey: &mut Survey) -> Result<Option<Extent>, String> {
+    async fn visit_unit(
+        &mut self,
+        unit: u8,
+        survey: &mut Survey,
+    ) -> Result<Option<Extent>, String> {
         // A fragile device must meet its own addresses first, and a fuller profile is the better fit.
         let mut profiles = self.profiles.to_vec();
         profiles.sort_by_key(|own| {
             let modbus = &own.modbus;
-            (!modbus.fragile, own.identity.is_generic, !modbus.units.contains(&unit), Reverse(own.signals.len()))
+            (
+                !modbus.fragile,
+                own.identity.is_generic,
+                !modbus.units.contains(&unit),
+                Reverse(own.signals.len()),
+            )
         });
         let most_silences = match self.effort {
             Effort::Glance | Effort::Usual => 3,
@@ -141,7 +157,12 @@ impl<'a> Search<'a> {
         Ok(door)
     }
 
-    async fn knock(&mut self, unit: u8, door: Extent, silence: Duration) -> Result<Result<Vec<u16>, Fault>, String> {
+    async fn knock(
+        &mut self,
+        unit: u8,
+        door: Extent,
+        silence: Duration,
+    ) -> Result<Result<Vec<u16>, Fault>, String> {
         let request = Request::Read(door);
         let timeout = self.bus.timeout + Wire::of(&self.bus).time(&request);
         let outcome = self.link.exchange(&Exchange { unit, request, timeout, silence }).await;
@@ -165,13 +186,7 @@ impl<'a> Search<'a> {
     }
 }
 
-/// Opens a link, and waits as long as any of these devices may need after that.
-pub async fn connect(bus: &BusConfig, profiles: &[Arc<Profile>]) -> Result<Link, String> {
-    let link = Link::open(bus).await?;
-    pause_after_connecting(bus, profiles).await;
-    Ok(link)
-}
-
+/// As long as any of these devices may need.
 async fn pause_after_connecting(bus: &BusConfig, profiles: &[Arc<Profile>]) {
     if let Endpoint::Tcp(_) = bus.endpoint {
         let pauses = profiles.iter().map(|profile| profile.modbus.connect_pause.0);
@@ -183,7 +198,8 @@ async fn pause_after_connecting(bus: &BusConfig, profiles: &[Arc<Profile>]) {
 fn note(found: Found, survey: &mut Survey) {
     let is_twin = |known: &Found| {
         known.profile.name == found.profile.name
-            && (found.unit == 255 || (known.identity.serial.is_some() && known.identity == found.identity))
+            && (found.unit == 255
+                || (known.identity.serial.is_some() && known.identity == found.identity))
     };
     if !survey.found.iter().any(is_twin) {
         tracing::info!("  unit {} is {}", found.unit, found.profile.name);
@@ -195,7 +211,8 @@ fn note(found: Found, survey: &mut Survey) {
 /// identification makes.
 fn door(profile: &Profile) -> Option<Extent> {
     let identification = Identification::new(profile, true);
-    let mut signals = profile.identity.serial.into_iter().chain(identification.pending.iter().copied());
+    let mut signals =
+        profile.identity.serial.into_iter().chain(identification.pending.iter().copied());
     let fixed = signals.find_map(|signal| profile.signals[signal].registers());
     match fixed.filter(|registers| registers.layout.is_none()) {
         Some(own) => Some(Extent::new(own.table, own.address, own.codec.count)),

@@ -59,7 +59,8 @@ impl LayoutSearch {
     pub fn models(&self) -> impl Iterator<Item = (u16, Extent)> {
         self.chains.iter().flat_map(|chain| {
             let (unit, table) = (chain.unit, Table::Holding);
-            (chain.models.iter()).map(move |own| (own.id, Extent { unit, table, start: own.start, end: own.end }))
+            (chain.models.iter())
+                .map(move |own| (own.id, Extent { unit, table, start: own.start, end: own.end }))
         })
     }
 

@@ -47,9 +47,13 @@ pub fn run(config: &Path, args: Args) -> anyhow::Result<()> {
     let json = serde_json::to_string_pretty(&capture)?;
     let at_terminal = std::io::stdout().is_terminal().then(|| PathBuf::from("capture.json"));
     let Some(path) = args.output.or(at_terminal) else { return Ok(print(json)?) };
-    durable::replace(&path, (json + "\n").as_bytes()).with_context(|| format!("cannot write {}", path.display()))?;
+    durable::replace(&path, (json + "\n").as_bytes())
+        .with_context(|| format!("cannot write {}", path.display()))?;
     let count = capture.holding.len() + capture.input.len();
-    Ok(print(format!("Saved {count} registers to {}, with the serial numbers replaced.", path.display()))?)
+    Ok(print(format!(
+        "Saved {count} registers to {}, with the serial numbers replaced.",
+        path.display()
+    ))?)
 }
 
 fn of_device(config: &Config, name: &str, ranges: &[Extent]) -> anyhow::Result<Capture> {
@@ -57,7 +61,8 @@ fn of_device(config: &Config, name: &str, ranges: &[Extent]) -> anyhow::Result<C
     let is_running = ask::<serde_json::Value>(&config.data_dir, &Request::Status)?.is_some();
     let captured = if is_running {
         let mut read = async |extent| {
-            let answer = ask(&config.data_dir, &Request::Registers { device: name.to_owned(), extent });
+            let answer =
+                ask(&config.data_dir, &Request::Registers { device: name.to_owned(), extent });
             answer.map_err(|error| format!("{error:#}"))?.ok_or("the daemon has stopped".to_owned())
         };
         runtime()?.block_on(known(device, ranges, &mut read))
@@ -67,13 +72,21 @@ fn of_device(config: &Config, name: &str, ranges: &[Extent]) -> anyhow::Result<C
     captured.map_err(|cause| anyhow!("{name}: {cause}"))
 }
 
-async fn directly(bus: &BusConfig, device: &DeviceConfig, ranges: &[Extent]) -> Result<Capture, String> {
+async fn directly(
+    bus: &BusConfig,
+    device: &DeviceConfig,
+    ranges: &[Extent],
+) -> Result<Capture, String> {
     let mut port = Direct::on(bus, device.clone(), false).await?;
     let mut read = async |extent| access::read_registers(&device.profile, extent, &mut port).await;
     known(device, ranges, &mut read).await
 }
 
-async fn known(device: &DeviceConfig, ranges: &[Extent], read: &mut impl Reader) -> Result<Capture, String> {
+async fn known(
+    device: &DeviceConfig,
+    ranges: &[Extent],
+    read: &mut impl Reader,
+) -> Result<Capture, String> {
     let mut capture = empty(device.unit);
     // The path of a profile of one's own may tell who one is.
     capture.profile = device.profile.name.rsplit('/').next().map(str::to_owned);
@@ -87,24 +100,45 @@ async fn known(device: &DeviceConfig, ranges: &[Extent], read: &mut impl Reader)
 
 fn of_target(target: &Target, ranges: &[Extent]) -> anyhow::Result<Capture> {
     let (bus, survey) = target.search(None)?;
-    let at = |unit, profile: &Arc<Profile>| DeviceConfig { unit, ..DeviceConfig::new("it", 0, profile.clone()) };
+    let at = |unit, profile: &Arc<Profile>| DeviceConfig {
+        unit,
+        ..DeviceConfig::new("it", 0, profile.clone())
+    };
     let captured = match (&survey.found[..], &survey.unknown[..]) {
-        ([found], []) => runtime()?.block_on(directly(&bus, &at(found.unit, &found.profile), ranges)),
+        ([found], []) => {
+            runtime()?.block_on(directly(&bus, &at(found.unit, &found.profile), ranges))
+        }
         ([], [unknown]) => {
-            let devices: Vec<_> = unknown.answers.iter().map(|(profile, ..)| at(unknown.unit, profile)).collect();
+            let devices: Vec<_> =
+                unknown.answers.iter().map(|(profile, ..)| at(unknown.unit, profile)).collect();
             runtime()?.block_on(unknown_device(&bus, unknown.unit, &devices, ranges))
         }
         _ => {
-            let units = survey.found.iter().map(|own| own.unit).chain(survey.unknown.iter().map(|own| own.unit));
-            bail!(Mistake(format!("the units {:?} answer; choose one with --unit", units.collect::<Vec<_>>())));
+            let units = survey
+                .found
+                .iter()
+                .map(|own| own.unit)
+                .chain(survey.unknown.iter().map(|own| own.unit));
+            bail!(Mistake(format!(
+                "the units {:?} answer; choose one with --unit",
+                units.collect::<Vec<_>>()
+            )));
         }
     };
     captured.map_err(anyhow::Error::msg)
 }
 
 /// Reads it as each of the devices whose first read it has answered.
-async fn unknown_device(bus: &BusConfig, unit: u8, devices: &[DeviceConfig], ranges: &[Extent]) -> Result<Capture, String> {
-    let plain = DeviceConfig { unit, ..DeviceConfig::new("it", 0, Arc::new(profile::blank().map_err(|mistake| mistake.0)?)) };
+async fn unknown_device(
+    bus: &BusConfig,
+    unit: u8,
+    devices: &[DeviceConfig],
+    ranges: &[Extent],
+) -> Result<Capture, String> {
+    let plain = DeviceConfig {
+        unit,
+        ..DeviceConfig::new("it", 0, Arc::new(profile::blank().map_err(|mistake| mistake.0)?))
+    };
     let mut port = Direct::on(bus, plain.clone(), false).await?;
     let mut read = async |extent| access::read_registers(&plain.profile, extent, &mut port).await;
     let (mut capture, mut serials) = (empty(unit), Vec::new());
@@ -119,7 +153,8 @@ async fn unknown_device(bus: &BusConfig, unit: u8, devices: &[DeviceConfig], ran
 }
 
 fn empty(unit: u8) -> Capture {
-    let source = concat!("wattloop ", env!("CARGO_PKG_VERSION"), ", with the serial numbers replaced");
+    let source =
+        concat!("wattloop ", env!("CARGO_PKG_VERSION"), ", with the serial numbers replaced");
     Capture { source: source.to_owned(), unit, ..Capture::default() }
 }
 
@@ -135,6 +170,8 @@ fn range(text: &str) -> Result<Extent, String> {
         Some((first, last)) if first <= last && u32::from(last - first) < MOST_REGISTERS => {
             Ok(Extent::new(table, first, last - first + 1))
         }
-        _ => Err(format!("write FIRST-LAST or input:FIRST-LAST, of at most {MOST_REGISTERS} registers from 0 to 65535")),
+        _ => Err(format!(
+            "write FIRST-LAST or input:FIRST-LAST, of at most {MOST_REGISTERS} registers from 0 to 65535"
+        )),
     }
 }

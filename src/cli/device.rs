@@ -8,7 +8,7 @@ use anyhow::{Context, anyhow, bail};
 use super::logging::print;
 use crate::bus::{self, Done, Link, Scheduler, Work};
 use crate::common::source::Mistake;
-use crate::config::{Config, DeviceId};
+use crate::config::{BusConfig, Config, DeviceConfig, DeviceId};
 use crate::daemon::access::{self, Port, Scan, Write};
 use crate::daemon::runtime;
 use crate::daemon::socket::{Request, ask};
@@ -37,25 +37,33 @@ pub struct WriteArgs {
     allow_protected: bool,
 }
 
-struct Direct {
+pub struct Direct {
     link: Link,
     scheduler: Scheduler,
-    device: DeviceId,
 }
 
 impl Direct {
     async fn open(config: &Config, device: DeviceId, with_identity: bool) -> Result<Self, String> {
-        let own = config.devices[device].clone();
-        let bus = &config.buses[own.bus];
-        let mut scheduler = Scheduler::new(bus, [(device, own)].into_iter(), Instant::now());
+        let own = &config.devices[device];
+        Self::on(&config.buses[own.bus], own.clone(), with_identity).await
+    }
+
+    pub async fn on(
+        bus: &BusConfig,
+        device: DeviceConfig,
+        with_identity: bool,
+    ) -> Result<Self, String> {
+        let link = Link::open(bus).await?;
+        let mut scheduler = Scheduler::new(bus, [(0, device)].into_iter(), Instant::now());
         scheduler.stations[0].with_identity = with_identity;
-        Ok(Self { link: Link::open(bus).await?, scheduler, device })
+        scheduler.link_opened(Instant::now());
+        Ok(Self { link, scheduler })
     }
 }
 
 impl Port for Direct {
     async fn run(&mut self, work: Work) -> Result<Done, String> {
-        Ok(bus::visit(&mut self.link, &mut self.scheduler, self.device, work).await)
+        Ok(bus::visit(&mut self.link, &mut self.scheduler, 0, work).await)
     }
 }
 

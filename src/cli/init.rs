@@ -79,7 +79,13 @@ fn shown(words: &[u16]) -> String {
     } else if text.len() >= 4 && text.chars().all(|c| c.is_ascii_graphic() || c == ' ') {
         format!("{:?}", text.trim())
     } else {
-        words.iter().take(MOST_WORDS).map(|word| format!("{word:04X} ")).collect::<String>().trim().to_owned()
+        words
+            .iter()
+            .take(MOST_WORDS)
+            .map(|word| format!("{word:04X} "))
+            .collect::<String>()
+            .trim()
+            .to_owned()
     }
 }
 

@@ -61,7 +61,7 @@ impl Target {
             .collect::<Result<_, _>>()?;
         let mut buses = self.candidates(anywhere)?;
         if self.unit.contains(&0) {
-            buses.retain(|bus| matches!(bus.endpoint, Endpoint::Tcp(_)));
+            buses.retain(|bus| bus.endpoint.allows_unit_0());
             if buses.is_empty() {
                 bail!(Mistake("unit 0 is a broadcast, except over Modbus TCP".to_owned()));
             }
@@ -69,7 +69,11 @@ impl Target {
         runtime()?.block_on(self.try_each(buses, &profiles))
     }
 
-    async fn try_each(&self, mut buses: Vec<BusConfig>, profiles: &[Arc<Profile>]) -> anyhow::Result<(BusConfig, Survey)> {
+    async fn try_each(
+        &self,
+        mut buses: Vec<BusConfig>,
+        profiles: &[Arc<Profile>],
+    ) -> anyhow::Result<(BusConfig, Survey)> {
         let deadline = Instant::now() + LONGEST_SEARCH;
         let mut problems = Vec::new();
         let is_glance_enough = (1..=2).contains(&self.unit.len());
@@ -81,7 +85,9 @@ impl Target {
             for bus in buses {
                 tracing::info!("trying {}", flags(&bus));
                 let mut survey = Survey::default();
-                let search = async { Search::open(&bus, profiles, effort).await?.run(&self.unit, &mut survey).await };
+                let search = async {
+                    Search::open(&bus, profiles, effort).await?.run(&self.unit, &mut survey).await
+                };
                 let ended = timeout_at(deadline, search).await;
                 match ended {
                     _ if !survey.is_empty() => return Ok((bus, survey)),
@@ -93,19 +99,29 @@ impl Target {
             buses = open;
         }
         // UDP cannot tell a silent stick from none at all.
-        match (buses.iter().find(|bus| !matches!(bus.endpoint, Endpoint::Udp(_))), problems.first()) {
+        match (buses.iter().find(|bus| !matches!(bus.endpoint, Endpoint::Udp(_))), problems.first())
+        {
             (None, Some(problem)) => bail!("{problem}"),
-            (bus, _) => bail!(bus.or(buses.first()).map_or("found no device".to_owned(), nothing_answers)),
+            (bus, _) => {
+                bail!(bus.or(buses.first()).map_or("found no device".to_owned(), nothing_answers))
+            }
         }
     }
 
     fn candidates(&self, anywhere: Option<&String>) -> Result<Vec<BusConfig>, Mistake> {
         let is_path = |target: &&String| target.contains('/') || Path::new(target).exists();
-        if let Some(path) = self.serial.clone().or_else(|| anywhere.filter(is_path).map(PathBuf::from)) {
+        if let Some(path) =
+            self.serial.clone().or_else(|| anywhere.filter(is_path).map(PathBuf::from))
+        {
             let endpoint = Endpoint::Serial(lasting_name(&path));
-            let settings = (self.baud)
-                .map_or(LINE_SETTINGS.to_vec(), |baud| vec![(baud, Parity::None), (baud, Parity::Even)]);
-            let at = |(baud, parity)| BusConfig { baud: Some(baud), parity, ..trial(endpoint.clone(), 250) };
+            let settings = (self.baud).map_or(LINE_SETTINGS.to_vec(), |baud| {
+                vec![(baud, Parity::None), (baud, Parity::Even)]
+            });
+            let at = |(baud, parity)| BusConfig {
+                baud: Some(baud),
+                parity,
+                ..trial(endpoint.clone(), 250)
+            };
             return Ok(settings.into_iter().map(at).collect());
         }
         let ways: [(_, &[u16], fn(String) -> Endpoint, _); 4] = [
@@ -118,7 +134,8 @@ impl Target {
         for (named, ports, endpoint, timeout_ms) in ways {
             let Some(host) = named.as_ref().or(anywhere) else { continue };
             for port in ports {
-                let usual = trial(endpoint(host_and_port(host, *port).map_err(Mistake)?), timeout_ms);
+                let usual =
+                    trial(endpoint(host_and_port(host, *port).map_err(Mistake)?), timeout_ms);
                 let bus = BusConfig { baud: self.baud.or(usual.baud), ..usual };
                 if !buses.contains(&bus) {
                     buses.push(bus);
@@ -135,8 +152,12 @@ fn trial(endpoint: Endpoint, timeout_ms: u64) -> BusConfig {
 
 fn nothing_answers(bus: &BusConfig) -> String {
     let hint = match bus.endpoint {
-        Endpoint::Serial(_) => "check the wiring (A and B may be swapped), or name its --unit and --baud",
-        _ => "check that Modbus is switched on in its settings and that no other client has it, or name its --unit",
+        Endpoint::Serial(_) => {
+            "check the wiring (A and B may be swapped), or name its --unit and --baud"
+        }
+        _ => {
+            "check that Modbus is switched on in its settings and that no other client has it, or name its --unit"
+        }
     };
     format!("found no known device, as nothing answers; {hint}")
 }

@@ -53,6 +53,21 @@ pub struct BusConfig {
     pub logger_serial: Option<u32>,
 }
 
+impl BusConfig {
+    /// With every setting at its default.
+    pub fn usual(name: &str, endpoint: Endpoint) -> Self {
+        Self {
+            name: name.to_owned(),
+            baud: (!matches!(endpoint, Endpoint::Tcp(_))).then_some(9600),
+            parity: Parity::None,
+            stop_bits: 1,
+            timeout: endpoint.usual_timeout(),
+            logger_serial: None,
+            endpoint,
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Endpoint {
     Serial(PathBuf),
@@ -68,6 +83,17 @@ impl Endpoint {
     /// Everywhere else, unit 0 is a broadcast: every device obeys it, and none answers.
     pub fn allows_unit_0(&self) -> bool {
         matches!(self, Self::Tcp(_))
+    }
+
+    /// Its key in the site file.
+    pub fn key(&self) -> &'static str {
+        match self {
+            Self::Serial(_) => "serial",
+            Self::Tcp(_) => "tcp",
+            Self::RtuOverTcp(_) => "rtu_over_tcp",
+            Self::Solarman(_) => "solarman",
+            Self::Udp(_) => "udp",
+        }
     }
 
     fn usual_timeout(&self) -> Duration {
@@ -92,12 +118,8 @@ impl std::fmt::Display for Endpoint {
     }
 }
 
-/// Adds Modbus's usual port to a bare host.
-pub fn host_and_port(text: &str) -> Result<String, String> {
-    with_port(text, MODBUS_PORT)
-}
-
-fn with_port(text: &str, usual: u16) -> Result<String, String> {
+/// Adds the usual port to a bare host.
+pub fn host_and_port(text: &str, usual: u16) -> Result<String, String> {
     let parsed = url::Url::parse(&format!("modbus://{}", text.trim())).ok();
     let plain = parsed
         .filter(|url| url.path().is_empty() && url.username().is_empty() && url.port() != Some(0));
@@ -110,7 +132,7 @@ fn with_port(text: &str, usual: u16) -> Result<String, String> {
 impl BusTable {
     fn endpoint(&self, folder: &Path) -> Result<Endpoint, Objection> {
         let address =
-            |key, text, port| with_port(text, port).map_err(|cause| Objection::new(key, cause));
+            |key, text, port| host_and_port(text, port).map_err(|cause| Objection::new(key, cause));
         match (&self.serial, &self.tcp, &self.rtu_over_tcp, &self.solarman, &self.udp) {
             (Some(path), None, None, None, None) if path.as_os_str().is_empty() => {
                 Err(Objection::new("serial", "name the port, such as \"/dev/ttyUSB0\""))
@@ -146,9 +168,10 @@ impl BusTable {
                 "give the number on the stick's label, or leave the key out",
             ));
         }
-        let baud = self.baud.or((!matches!(endpoint, Endpoint::Tcp(_))).then_some(9600));
-        let stop_bits = self.stop_bits.unwrap_or(1);
-        let timeout = self.timeout.map_or(endpoint.usual_timeout(), |span| span.0);
+        let usual = BusConfig::usual(name, endpoint);
+        let baud = self.baud.or(usual.baud);
+        let stop_bits = self.stop_bits.unwrap_or(usual.stop_bits);
+        let timeout = self.timeout.map_or(usual.timeout, |span| span.0);
         if baud.is_some_and(|baud| !(300..=4_000_000).contains(&baud)) {
             return Err(Objection::new(
                 "baud",
@@ -162,13 +185,12 @@ impl BusTable {
             return Err(Objection::new("timeout", "the timeout must be from 10ms to 30s"));
         }
         Ok(BusConfig {
-            name: name.to_owned(),
-            endpoint,
             baud,
             parity: self.parity,
             stop_bits,
             timeout,
             logger_serial: self.logger_serial,
+            ..usual
         })
     }
 }
@@ -203,7 +225,7 @@ pub(super) struct DeviceTable {
 pub enum Role {
     /// A meter at the grid connection.
     Grid,
-    /// A meter on a PV inverter that wattloop does not read itself.
+    /// A meter on a PV inverter that wattloop does not read itself, or an inverter without a battery.
     Pv,
     /// Only logged.
     None,

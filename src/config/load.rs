@@ -2,22 +2,27 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use chrono_tz::{TZ_VARIANTS, Tz};
 use indexmap::IndexMap;
 use serde::Deserialize;
 
+use super::Endpoint;
 use super::bus::{BusConfig, BusTable, DeviceConfig, DeviceTable, Role, ShareConfig};
 use super::control::{BatteryConfig, ControlConfig, GridConfig};
 use super::influx::InfluxConfig;
 use super::journal::JournalConfig;
 use super::mqtt::MqttConfig;
 use super::outlook::{ForecastConfig, PricesConfig};
+use super::units::Span;
 use super::web::WebConfig;
 use super::{Config, Objection, PUSHED, wiring};
 use crate::common::source::{Mistake, Source, suggest};
 use crate::profile::{self, Installation, Kind, Profile};
 
+/// No Solarman stick is known to keep up with a shorter one.
+const STICK_CYCLE: Span = Span(Duration::from_secs(5));
 const MAX_DEVICES: usize = 1000;
 
 #[derive(Default, Deserialize)]
@@ -178,7 +183,10 @@ fn suit_control_to_inverter(config: &mut Config) -> Result<(), Mistake> {
     if let Some(follow) = usual.follow.filter(|_| !is_named("follow")) {
         control.follow = follow;
     }
-    if let Some(cycle) = usual.cycle.filter(|_| !is_named("cycle")) {
+    let is_on_a_stick =
+        matches!(config.buses[config.devices[id].bus].endpoint, Endpoint::Solarman(_));
+    let cycle = if is_on_a_stick { Some(STICK_CYCLE) } else { usual.cycle };
+    if let Some(cycle) = cycle.filter(|_| !is_named("cycle")) {
         control.cycle = cycle;
     }
     control.settle().map_err(locate(&config.source, &["control"]))
@@ -222,7 +230,7 @@ fn buses(
     let mut buses: Vec<BusConfig> = Vec::new();
     for (name, table) in tables {
         let bus = table.settle(&name, folder).map_err(locate(source, &["bus", &name]))?;
-        let is_serial = matches!(bus.endpoint, super::Endpoint::Serial(_));
+        let is_serial = matches!(bus.endpoint, Endpoint::Serial(_));
         if let Some(twin) = buses.iter().find(|other| is_serial && other.endpoint == bus.endpoint) {
             let cause = format!("bus `{}` uses this port already", twin.name);
             return Err(source.mistake(
@@ -323,7 +331,7 @@ fn device(table: &DeviceTable, usual: DeviceConfig) -> Result<DeviceConfig, Obje
             .any(|r| applies(r.codec.gain))
     };
     let ratio = table.ct_ratio.map_or(1.0, |ratio| ratio.0);
-    let slow = |span: Option<super::units::Span>| span.is_some_and(|span| span.0.as_secs() >= 10);
+    let slow = |span: Option<Span>| span.is_some_and(|span| span.0.as_secs() >= 10);
     for (wrong, key, cause) in [
         (
             table.unit.is_some_and(|unit| unit.0.fract() != 0.0),

@@ -39,11 +39,13 @@ deadlines! {
     GRID_LIMIT = within("Keeping to a grid limit, after the load or the sun has changed", 3.0, 10.0);
     CHARGE_REFUSED = within("The same, with a battery that refuses charge", 4.0, 30.0);
     LAG_LEARNED = within("The same, with a meter that is slow, or has been slow or wrong and is not timed again yet", 6.0, 90.0);
+    TAKEOVER = within("On top of these, taking over from an inverter that follows the load by itself", 3.0, 6.0);
     FEED_BACK = within("The first feed, after a start or once the inverter answers again", 2.0, 7.0);
     CONTROL_BACK = within("Steered or safe, from that same moment", 3.0, 11.0);
     WRITES_TAKEN = within("Safe, once an inverter that refused or lost writes takes them", 0.0, 11.0);
     LEFT_FORCED = within("`left_forced`, after a fail-safe that does not take", 0.0, 9.0);
     RELEASE = within("The owner's settings, after a stop", 0.0, 8.0);
+    OWN_TIMEOUT = within("Free, after a kill, where the inverter has a time-out of its own", 0.0, 60.0);
 }
 
 impl Deadline {

@@ -85,7 +85,11 @@ pub async fn read(
 }
 
 /// `None` if the device refuses them.
-pub async fn read_registers(profile: &Profile, extent: Extent, port: &mut impl Port) -> Result<Option<Vec<u16>>, String> {
+pub async fn read_registers(
+    profile: &Profile,
+    extent: Extent,
+    port: &mut impl Port,
+) -> Result<Option<Vec<u16>>, String> {
     let done = port.run(Work::ReadRaw(extent)).await?;
     match &done.failure {
         None => Ok(Some(done.raw)),

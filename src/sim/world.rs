@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use super::device::{Device, Refusal};
 use super::house::{Conditions, Demand, House};
-use super::models::{self, Hybrid, Told, Unit255};
+use super::models::{self, Captured, Hybrid, Model, Told, Unit255};
+use crate::bus::capture::Capture;
 use crate::common::source::Mistake;
 use crate::profile::Table;
 
@@ -27,7 +28,25 @@ impl World {
 
     /// Adds a device by its profile's name or path, at its usual unit unless one is given.
     pub fn add(&mut self, profile: &str, unit: Option<u8>) -> Result<u8, Mistake> {
-        let mut model = models::named(profile)?;
+        self.add_model(models::named(profile)?, profile, unit)
+    }
+
+    /// Adds the device of a capture, at its own unit unless one is given, and its other units.
+    pub fn add_capture(&mut self, capture: &Capture, unit: Option<u8>) -> Result<(), Mistake> {
+        self.add_model(
+            Box::new(Captured::new(capture)),
+            "the capture",
+            unit.or(Some(capture.unit)),
+        )?;
+        capture.other_units.iter().try_for_each(|other| self.add_capture(other, None))
+    }
+
+    fn add_model(
+        &mut self,
+        mut model: Box<dyn Model>,
+        profile: &str,
+        unit: Option<u8>,
+    ) -> Result<u8, Mistake> {
         let unit = unit.unwrap_or(model.dialect().unit);
         if self.device(unit).is_some() {
             return Err(Mistake(format!("two devices have unit {unit}; give one another unit")));
@@ -139,6 +158,24 @@ impl World {
     ) -> Result<(), Refusal> {
         let index = self.listener(unit, false).ok_or(Refusal::Silence)?;
         self.devices[index].write(&self.house, function, address, words)
+    }
+
+    /// What comes of a request of the daemon's, with no line in between.
+    #[cfg(test)]
+    pub fn answer(&mut self, exchange: &crate::bus::Exchange) -> Result<Vec<u16>, Refusal> {
+        use crate::bus::Request;
+        let unit = exchange.unit;
+        match &exchange.request {
+            Request::Read(extent) => self
+                .read(unit, extent.table, extent.start as u16, extent.count() as u16)
+                .map(<[u16]>::to_vec),
+            Request::WriteOne { address, word } => {
+                self.write(unit, 6, *address, &[*word]).map(|()| Vec::new())
+            }
+            Request::WriteMany { address, words } => {
+                self.write(unit, 16, *address, words).map(|()| Vec::new())
+            }
+        }
     }
 
     /// A register as it is, past any fault of the line.

@@ -3,10 +3,9 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::checkers::Checkers;
-use super::faults::{BATTERY_SETPOINT, Fault, MODE, OF_THE_METER, OUTAGES, SOC};
+use super::faults::{BATTERY_SETPOINT, Fault, MODE, OF_THE_METER, OUTAGES, SOC, Spells};
 use super::plant_faults;
-use super::rig::Rig;
+use super::rig::{Rig, Witness};
 use super::site::{Ailment, BMS, INVERTER, METER, ROOF, Scenario};
 use crate::common::lock;
 use crate::control::RunMode;
@@ -16,24 +15,48 @@ use crate::status::{Action, Change};
 /// How long after a lost reply on a serial line it may still come, and is waited for.
 const LATE_REPLY: Duration = Duration::from_secs(5);
 
+/// The checkers of a trial. They do what must be checked as it is done.
+pub trait Referee: Witness {
+    fn spells(&mut self) -> &mut Spells;
+    /// Once a second.
+    fn look(&mut self, rig: &mut Rig);
+    fn start(&mut self, rig: &mut Rig, mode: RunMode);
+    fn stop(&mut self, rig: &mut Rig);
+    /// Someone sets one of three other modes.
+    fn meddle(&mut self, rig: &mut Rig, choice: usize);
+}
+
 pub struct FaultInjector {
     scenario: Scenario,
+    /// One that stands several times is drawn more often.
+    faults: Vec<Fault>,
     rng: fastrand::Rng,
     active: Vec<(Fault, Duration)>,
     next_at: Duration,
 }
 
 impl FaultInjector {
-    pub fn new(scenario: &Scenario) -> Self {
+    pub fn new(scenario: &Scenario, faults: Vec<Fault>) -> Self {
         Self {
             scenario: scenario.clone(),
+            faults,
             rng: fastrand::Rng::with_seed(scenario.seed ^ 0x5EED),
             active: Vec::new(),
             next_at: Duration::from_secs(60),
         }
     }
 
-    pub fn act(&mut self, rig: &mut Rig, checkers: &mut Checkers) {
+    /// Runs a whole trial, and stops the daemon at its end.
+    pub fn run(mut self, length: Duration, rig: &mut Rig, checkers: &mut impl Referee) {
+        while rig.elapsed < length {
+            self.act(rig, checkers);
+            rig.run_for(Duration::from_secs(1), checkers);
+            checkers.look(rig);
+        }
+        self.finish(rig, checkers);
+    }
+
+    fn act(&mut self, rig: &mut Rig, checkers: &mut impl Referee) {
         while let Some(index) = self.active.iter().position(|(_, until)| rig.elapsed >= *until) {
             let (fault, _) = self.active.remove(index);
             self.end(fault, rig, checkers);
@@ -43,7 +66,7 @@ impl FaultInjector {
         }
         let longest_s = if self.rng.u8(..3) == 0 { 30 } else { 900 };
         self.next_at = rig.elapsed + Duration::from_secs(self.rng.u64(1..longest_s));
-        let fault = self.draw();
+        let fault = self.faults[self.rng.usize(..self.faults.len())];
         if self.may_start(fault, rig, checkers) {
             let lasts_s = match fault {
                 Fault::DroppedConnection | Fault::BusyOnce => 1..2,
@@ -58,67 +81,13 @@ impl FaultInjector {
         }
     }
 
-    fn draw(&mut self) -> Fault {
-        use Fault::*;
-        let bms = if self.scenario.has_bms { Silent(BMS) } else { Silent(METER) };
-        let roof = if self.scenario.has_roof { Silent(ROOF) } else { BusyOnce };
-        let line = if self.scenario.is_tcp { DroppedConnection } else { NoisyLine };
-        let faults = [
-            NoisyLine,
-            line,
-            line,
-            roof,
-            BusyOnce,
-            Busy,
-            LateWrites,
-            IgnoredWrites(MODE),
-            IgnoredWrites(BATTERY_SETPOINT),
-            FailingReads(MODE),
-            FailingReads(BATTERY_SETPOINT),
-            FailingReads(SOC),
-            MissingSoc,
-            Strategy(2),
-            Resume,
-            Resume,
-            Silent(INVERTER),
-            Silent(METER),
-            bms,
-            PowerCycle,
-            RefusedWrites,
-            OtherInverter,
-            Strategy(0),
-            Strategy(1),
-            BmsLimits,
-            FullDisk,
-            ClockStep,
-            Killed,
-            Killed,
-            Stopped,
-            Meddling,
-            Override,
-            FrozenMeter,
-            ReversedMeter,
-            SlowMeter,
-            ColdBattery,
-            GridDown,
-            if self.scenario.has_bms { ChargeRequest } else { Glitch },
-            Glitch,
-            StuckCounter,
-            Resume,
-            Resume,
-            Resume,
-            Resume,
-            Resume,
-        ];
-        faults[self.rng.usize(..faults.len())]
-    }
-
     /// Leaves out what no program could tell apart or survive. `docs/safety.md` lists these.
-    fn may_start(&self, fault: Fault, rig: &Rig, checkers: &Checkers) -> bool {
+    fn may_start(&self, fault: Fault, rig: &Rig, checkers: &mut impl Referee) -> bool {
         use Fault::*;
         let on = |others: &[Fault]| self.active.iter().any(|(active, _)| others.contains(active));
+        let spells = &*checkers.spells();
         let was_just =
-            |others: &[Fault]| checkers.spells.within(others, Duration::from_secs(60), rig.elapsed);
+            |others: &[Fault]| spells.within(others, Duration::from_secs(60), rig.elapsed);
         let hides_a_mode = [PowerCycle, OtherInverter, Silent(INVERTER), FailingReads(MODE), Busy];
         match fault {
             _ if on(&[fault]) => false,
@@ -139,12 +108,12 @@ impl FaultInjector {
         }
     }
 
-    fn begin(&mut self, fault: Fault, rig: &mut Rig, checkers: &mut Checkers) {
+    fn begin(&mut self, fault: Fault, rig: &mut Rig, checkers: &mut impl Referee) {
         rig.say(format_args!("+ {fault:?}"));
         if fault == Fault::Stopped {
             checkers.stop(rig);
         }
-        checkers.spells.began(fault, rig.elapsed);
+        checkers.spells().began(fault, rig.elapsed);
         match fault {
             Fault::NoisyLine => rig.loss = self.rng.f64() * 0.4,
             Fault::Silent(unit) => rig.world.device(unit).unwrap().silent = true,
@@ -165,8 +134,8 @@ impl FaultInjector {
             Fault::BusyOnce => inverter(rig).busy_requests += 1,
             Fault::Busy => inverter(rig).busy_requests = u32::MAX / 2,
             Fault::LateWrites => {
-                checkers.write_delay = Duration::from_millis(self.rng.u64(600..=5000));
-                inverter(rig).write_delay = checkers.write_delay;
+                inverter(rig).write_delay = Duration::from_millis(self.rng.u64(600..=5000));
+                checkers.spells().write_delay = inverter(rig).write_delay;
             }
             Fault::IgnoredWrites(address) => drop(inverter(rig).ignored_addresses.insert(address)),
             Fault::FailingReads(address) => inverter(rig).failing_reads.extend(block_of(address)),
@@ -189,7 +158,7 @@ impl FaultInjector {
             Fault::ClockStep => rig.clock_error_us = self.rng.i64(-200_000..200_000) * 1_000_000,
             Fault::Killed => rig.kill(),
             Fault::Stopped => {}
-            Fault::Meddling => checkers.meddle(rig, [0x0101, 0x0102, 0x0103][self.rng.usize(..3)]),
+            Fault::Meddling => checkers.meddle(rig, self.rng.usize(..3)),
             Fault::Override => {
                 let action = [Action::Charge, Action::Discharge, Action::Hold][self.rng.usize(..3)];
                 apply(
@@ -202,7 +171,7 @@ impl FaultInjector {
         }
     }
 
-    fn end(&mut self, fault: Fault, rig: &mut Rig, checkers: &mut Checkers) {
+    fn end(&mut self, fault: Fault, rig: &mut Rig, checkers: &mut impl Referee) {
         rig.say(format_args!("- {fault:?}"));
         match fault {
             Fault::NoisyLine => rig.loss = 0.0,
@@ -248,12 +217,12 @@ impl FaultInjector {
         let lingers = !self.scenario.is_tcp
             && (fault == Fault::NoisyLine || (OUTAGES[1..4].contains(&fault) && reads_fail));
         checkers
-            .spells
+            .spells()
             .ended(fault, rig.elapsed + if lingers { LATE_REPLY } else { Duration::ZERO });
     }
 
     /// Mends everything, and stops the daemon.
-    pub fn finish(&mut self, rig: &mut Rig, checkers: &mut Checkers) {
+    fn finish(&mut self, rig: &mut Rig, checkers: &mut impl Referee) {
         for (fault, _) in std::mem::take(&mut self.active) {
             self.end(fault, rig, checkers);
         }
@@ -274,4 +243,59 @@ pub fn inverter(rig: &mut Rig) -> &mut Device {
 /// The setpoints fail together, whichever of them is in use.
 fn block_of(address: u16) -> RangeInclusive<u16> {
     if address == BATTERY_SETPOINT { 50202..=50211 } else { address..=address }
+}
+
+/// Every fault that a Wattsonic's site can have.
+pub fn all_faults(scenario: &Scenario) -> Vec<Fault> {
+    use Fault::*;
+    let bms = if scenario.has_bms { Silent(BMS) } else { Silent(METER) };
+    let roof = if scenario.has_roof { Silent(ROOF) } else { BusyOnce };
+    let line = if scenario.is_tcp { DroppedConnection } else { NoisyLine };
+    vec![
+        NoisyLine,
+        line,
+        line,
+        roof,
+        BusyOnce,
+        Busy,
+        LateWrites,
+        IgnoredWrites(MODE),
+        IgnoredWrites(BATTERY_SETPOINT),
+        FailingReads(MODE),
+        FailingReads(BATTERY_SETPOINT),
+        FailingReads(SOC),
+        MissingSoc,
+        Strategy(2),
+        Resume,
+        Resume,
+        Silent(INVERTER),
+        Silent(METER),
+        bms,
+        PowerCycle,
+        RefusedWrites,
+        OtherInverter,
+        Strategy(0),
+        Strategy(1),
+        BmsLimits,
+        FullDisk,
+        ClockStep,
+        Killed,
+        Killed,
+        Stopped,
+        Meddling,
+        Override,
+        FrozenMeter,
+        ReversedMeter,
+        SlowMeter,
+        ColdBattery,
+        GridDown,
+        if scenario.has_bms { ChargeRequest } else { Glitch },
+        Glitch,
+        StuckCounter,
+        Resume,
+        Resume,
+        Resume,
+        Resume,
+        Resume,
+    ]
 }

@@ -71,21 +71,26 @@ pub const OUTAGES: [Fault; 7] = [
 ];
 
 /// Each fault's latest spell.
-pub struct Spells(Vec<(Fault, Duration, Option<Duration>)>);
+pub struct Spells {
+    all: Vec<(Fault, Duration, Option<Duration>)>,
+    /// That of the latest spell of late writes.
+    pub write_delay: Duration,
+}
 
 impl Spells {
     /// The trial begins with a start.
     pub fn new() -> Self {
-        Self(vec![(Fault::Stopped, Duration::ZERO, Some(Duration::ZERO))])
+        let all = vec![(Fault::Stopped, Duration::ZERO, Some(Duration::ZERO))];
+        Self { all, write_delay: Duration::ZERO }
     }
 
     pub fn began(&mut self, fault: Fault, now: Duration) {
-        self.0.retain(|(known, ..)| *known != fault);
-        self.0.push((fault, now, None));
+        self.all.retain(|(known, ..)| *known != fault);
+        self.all.push((fault, now, None));
     }
 
     pub fn ended(&mut self, fault: Fault, now: Duration) {
-        for spell in self.0.iter_mut().filter(|(known, ..)| *known == fault) {
+        for spell in self.all.iter_mut().filter(|(known, ..)| *known == fault) {
             spell.2 = Some(now);
         }
     }
@@ -101,9 +106,15 @@ impl Spells {
         now: Duration,
         chosen: impl Fn(Fault) -> bool,
     ) -> bool {
-        self.0
+        self.all
             .iter()
             .any(|(fault, _, end)| end.is_none_or(|end| now < end + span) && chosen(*fault))
+    }
+
+    /// How late the inverter may be showing writes now.
+    pub fn delay(&self, now: Duration) -> Duration {
+        let is_late = self.within(&[Fault::LateWrites], self.write_delay * 3, now);
+        if is_late { self.write_delay } else { Duration::ZERO }
     }
 
     /// Whether it has begun since the last look.
@@ -114,7 +125,7 @@ impl Spells {
 
     /// Zero unless it is on.
     pub fn lasted(&self, fault: Fault, now: Duration) -> Duration {
-        let spell = self.0.iter().find(|(known, _, end)| *known == fault && end.is_none());
+        let spell = self.all.iter().find(|(known, _, end)| *known == fault && end.is_none());
         spell.map_or(Duration::ZERO, |(_, start, _)| now - *start)
     }
 }

@@ -4,6 +4,7 @@
 //! seed. A failure names its seed, and `WATTLOOP_SEEDS=17..18` replays it and prints what happened.
 
 mod checkers;
+mod families;
 mod fault_injector;
 mod faults;
 mod plant;
@@ -20,29 +21,27 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use self::checkers::Checkers;
-use self::fault_injector::FaultInjector;
+use self::fault_injector::{FaultInjector, Referee, all_faults};
 use self::site::Scenario;
 use crate::common::lock;
 
 const DAY: Duration = Duration::from_secs(86_400);
 
-/// Returns the share of the time that wattloop was forcing the battery.
+/// Takes a seed, a length and whether to narrate. Returns the share of the time that wattloop was
+/// forcing the battery.
+type Trial = fn(u64, Duration, bool) -> f64;
+
 fn trial(seed: u64, length: Duration, narrate: bool) -> f64 {
     let scenario = Scenario::drawn(seed);
     let mut rig = scenario.rig();
     rig.narrates = narrate;
-    let (mut injector, mut checkers) = (FaultInjector::new(&scenario), Checkers::new(&scenario));
-    while rig.elapsed < length {
-        injector.act(&mut rig, &mut checkers);
-        rig.run_for(Duration::from_secs(1), &mut checkers);
-        checkers.look(&mut rig);
-    }
-    injector.finish(&mut rig, &mut checkers);
+    let mut checkers = Checkers::new(&scenario);
+    FaultInjector::new(&scenario, all_faults(&scenario)).run(length, &mut rig, &mut checkers);
     checkers.forced_share(&rig)
 }
 
 /// Runs them on this many threads. A failure does not stop the others, so that a run names them all.
-fn trials(seeds: Range<u64>, length: Duration, threads: usize) {
+fn trials(trial: Trial, seeds: Range<u64>, length: Duration, threads: usize) {
     let count = seeds.end - seeds.start;
     let (waiting, outcomes) = (Mutex::new(seeds), Mutex::new(Vec::new()));
     let work = || {
@@ -66,12 +65,12 @@ fn trials(seeds: Range<u64>, length: Duration, threads: usize) {
 
 #[test]
 fn two_days_of_faults_break_no_promise() {
-    trials(0..2, DAY, 1);
+    trials(trial, 0..2, DAY, 1);
 }
 
 #[test]
 fn a_day_spread_over_many_sites_breaks_no_promise() {
-    trials(2..26, DAY / 24, 1);
+    trials(trial, 2..26, DAY / 24, 1);
 }
 
 /// Sites whose only troubles are their loads, clouds and strategies.
@@ -97,13 +96,18 @@ fn long_calm() {
     fault_free(0..50, DAY);
 }
 
+/// A day for each seed of `WATTLOOP_SEEDS`, on every core.
+fn long_run(trial: Trial, usual_seeds: &str) {
+    let seeds = std::env::var("WATTLOOP_SEEDS").unwrap_or(usual_seeds.to_owned());
+    let (first, end) = seeds.split_once("..").expect("WATTLOOP_SEEDS is FIRST..END");
+    let threads = std::thread::available_parallelism().map_or(1, usize::from);
+    trials(trial, first.parse().unwrap()..end.parse().unwrap(), DAY, threads);
+}
+
 #[test]
 #[ignore = "takes minutes"]
 fn long_trial() {
-    let seeds = std::env::var("WATTLOOP_SEEDS").unwrap_or("0..1000".to_owned());
-    let (first, end) = seeds.split_once("..").expect("WATTLOOP_SEEDS is FIRST..END");
-    let threads = std::thread::available_parallelism().map_or(1, usize::from);
-    trials(first.parse().unwrap()..end.parse().unwrap(), DAY, threads);
+    long_run(trial, "0..1000");
 }
 
 /// In these, each write lands between the inverter's reading and the meter's.

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use crate::bus::{Exchange, Fault, Next, Noise, Outcome, Request, Wire};
+use crate::bus::{Exchange, Fault, Next, Noise, Outcome, Wire};
 use crate::common::clock::{Stamp, micros};
 use crate::common::lock;
 use crate::common::point::Event;
@@ -298,22 +298,10 @@ impl Rig {
         now: Stamp,
         witness: &mut dyn Witness,
     ) -> Outcome {
-        let (wire, unit) = (Wire::of(&self.config.buses[bus]), exchange.unit);
+        let wire = Wire::of(&self.config.buses[bus]);
         let drops = bus == 0 && std::mem::take(&mut self.drops_connection);
         let arrives = self.rng.f64() >= if drops { 0.5 } else { self.loss };
-        let answer = match &exchange.request {
-            _ if !arrives => Err(Refusal::Silence),
-            Request::Read(extent) => self
-                .world
-                .read(unit, extent.table, extent.start as u16, extent.count() as u16)
-                .map(<[u16]>::to_vec),
-            Request::WriteOne { address, word } => {
-                self.world.write(unit, 6, *address, &[*word]).map(|()| Vec::new())
-            }
-            Request::WriteMany { address, words } => {
-                self.world.write(unit, 16, *address, words).map(|()| Vec::new())
-            }
-        };
+        let answer = if arrives { self.world.answer(exchange) } else { Err(Refusal::Silence) };
         let has_reached = answer != Err(Refusal::Silence);
         let usual = wire.time(&exchange.request) - wire.frame_gap + LATENCY;
         let is_taken = answer.is_ok();

@@ -29,6 +29,8 @@ pub struct Scenario {
     /// A PV inverter that may be curtailed.
     pub has_roof: bool,
     pub has_virtual_meter: bool,
+    /// Strategies may ask for AC powers too.
+    pub takes_ac: bool,
     pub max_export_w: Option<f64>,
     pub meter_has_own_bus: bool,
     pub max_charge_w: f64,
@@ -83,6 +85,7 @@ impl Scenario {
             has_roof: pick(&[0.0, 0.0, 1.0]) > 0.0,
             has_virtual_meter: pick(&[0.0, 0.0, 0.0, 1.0]) > 0.0,
             max_export_w: Some(pick(&[-1.0, 0.0, 600.0])).filter(|limit| *limit >= 0.0),
+            takes_ac: true,
             ailments: Default::default(),
         }
     }
@@ -141,11 +144,13 @@ impl Scenario {
         )
     }
 
+    /// A house without devices.
+    pub fn world(&self) -> World {
+        World::new(House::new(self.seed, MIDSUMMER_US + (self.seed % 24) as i64 * 3_600_000_000))
+    }
+
     pub fn rig(&self) -> Rig {
-        let mut world = World::new(House::new(
-            self.seed,
-            MIDSUMMER_US + (self.seed % 24) as i64 * 3_600_000_000,
-        ));
+        let mut world = self.world();
         world.add("wattsonic-ems", Some(INVERTER)).unwrap();
         world.add("eastron-sdm630", Some(METER)).unwrap();
         if self.has_bms {
@@ -158,7 +163,12 @@ impl Scenario {
         world.device(METER).unwrap().sensor.counts_phases = self.seed % 2 == 1;
         world.set(INVERTER, 50000, &[0x0102]).unwrap();
         world.set(INVERTER, 50208, &[900]).unwrap();
-        let mut rig = Rig::new(&self.site_file(), world, self.seed);
+        self.started(&self.site_file(), world)
+    }
+
+    /// With this scenario's strategies.
+    pub fn started(&self, site_file: &str, world: World) -> Rig {
+        let mut rig = Rig::new(site_file, world, self.seed);
         let (scenario, whims) =
             (self.clone(), Arc::new(Mutex::new(fastrand::Rng::with_seed(!self.seed))));
         let stall = rig.stall.clone();
@@ -168,8 +178,12 @@ impl Scenario {
                 charge_limit_a: Some(scenario.charge_cap_a),
                 ..Proposal::default()
             };
-            let mut whim =
-                Whim { rng: whims.lock().unwrap().fork(), target: None, until: Duration::ZERO };
+            let mut whim = Whim {
+                rng: whims.lock().unwrap().fork(),
+                target: None,
+                until: Duration::ZERO,
+                takes_ac: scenario.takes_ac,
+            };
             let (ailments, has_virtual_meter) = (&scenario.ailments, scenario.has_virtual_meter);
             let guarding = move |inputs: &Inputs| {
                 // It gives values even without a reading, which must not be fed as fresh.
@@ -197,6 +211,7 @@ struct Whim {
     /// `None` follows the load.
     target: Option<Target>,
     until: Duration,
+    takes_ac: bool,
 }
 
 impl Whim {
@@ -206,6 +221,7 @@ impl Whim {
             let power_w = f64::from(self.rng.i32(-12_000..12_000));
             self.target = match self.rng.u8(..12) {
                 0 => Some(Target::General),
+                1 | 2 if !self.takes_ac => None,
                 1 => Some(Target::Ac { power_w }),
                 2 => Some(Target::AcPhases { power_w: [power_w / 4.0, power_w / 8.0, 0.0] }),
                 3..=5 => None,

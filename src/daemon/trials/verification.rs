@@ -20,7 +20,11 @@ fn site(more: &str, devices: &[(&str, u8)]) -> Rig {
 }
 
 /// Whatever it finds, it must be gentle, and give the owner's mode back.
-fn verified(rig: &mut Rig, times_watchdog: bool, mut meanwhile: impl FnMut(&mut Rig)) -> Report {
+pub fn verified(
+    rig: &mut Rig,
+    times_watchdog: bool,
+    mut meanwhile: impl FnMut(&mut Rig),
+) -> Report {
     let owners_mode = rig.world.told().unwrap().mode;
     rig.config = gentle(&rig.config);
     rig.start(RunMode::Control);
@@ -42,7 +46,7 @@ fn verified(rig: &mut Rig, times_watchdog: bool, mut meanwhile: impl FnMut(&mut 
 }
 
 /// The checks that did not pass.
-fn exceptions(report: &Report) -> Vec<(&str, Outcome)> {
+pub fn exceptions(report: &Report) -> Vec<(&str, Outcome)> {
     let others = report.checks.iter().filter(|check| check.result != Outcome::Passed);
     others.map(|check| (check.name.as_str(), check.result)).collect()
 }

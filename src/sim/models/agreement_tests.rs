@@ -1,66 +1,111 @@
-//! Each built-in profile against its model: two readings of one document must agree.
+//! Each built-in profile against its models: two readings of one document must agree.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
 
 use super::MODELS;
+use crate::bus::{
+    Done, Fault, Job, Next, Noise, Notice, Outcome, Request, Requester, Scheduler, Words, Work,
+};
+use crate::common::clock::Stamp;
 use crate::common::point::Value;
-use crate::profile::{Decoded, Origin, Profile, Quantity, Signal, SignalId, built_in_names};
-use crate::sim::House;
+use crate::config::Config;
+use crate::profile::{Decoded, Kind, Profile, Quantity, built_in_names};
 use crate::sim::tests::Bench;
+use crate::sim::{House, Refusal};
 
-/// The families whose models are not compared with a profile.
-const LEFT_OUT: [&str; 8] =
-    ["sunspec", "fronius", "solaredge", "goodwe-et", "goodwe-dt", "sungrow", "huawei", "deye"];
-
-fn compared() -> impl Iterator<Item = &'static str> {
-    let names = MODELS.iter().map(|(name, _)| *name);
-    names.filter(|name| !LEFT_OUT.iter().any(|family| name.starts_with(family)))
+/// A model's name is its profile's, perhaps with a variant after it.
+fn profile_of(model: &str) -> &'static str {
+    built_in_names().filter(|name| model.starts_with(name)).max_by_key(|name| name.len()).unwrap()
 }
 
-/// A house with three different phases, and a device that refuses undocumented registers.
-fn bench(name: &str, pv_w: f64) -> Bench {
-    let mut bench = Bench::new(name, 0.0, pv_w);
-    // Only a meter, a PV inverter or a BMS has room for it.
-    bench.world.add("wattsonic-ems", Some(100)).ok();
-    let house = &mut bench.world.house;
-    house.fixed_load_w = Some([1500.0, 900.0, 300.0]);
-    (house.battery.max_charge_w, house.battery.max_discharge_w) = (1200.0, 800.0);
-    house.battery.discharge_limit_a += 5.0;
-    bench.world.device(bench.unit).unwrap().refuses_gaps = true;
-    bench.wait(600);
-    bench
+/// A model in a house with three different phases, read through the real scheduler.
+struct Pair {
+    bench: Bench,
+    scheduler: Scheduler,
+    profile: Profile,
+    now: Instant,
 }
 
-/// `None` for a signal that this device's layout lacks.
-fn address(bench: &mut Bench, profile: &Profile, signal: &Signal) -> Option<u16> {
-    let registers = signal.registers()?;
-    let layout = registers.layout.map(|index| &profile.layouts[index]);
-    let shift = layout.map_or(Some(0), |layout| layout.shift_for(bench.word(layout.probe)))?;
-    registers.address.checked_add_signed(shift)
-}
-
-fn read_signal(bench: &mut Bench, profile: &Profile, signal: &Signal) -> Option<Value> {
-    let registers = signal.registers().filter(|_| signal.readable())?;
-    let (address, count) = (address(bench, profile, signal)?, registers.codec.count);
-    let asked = if profile.modbus.even_addresses { count.next_multiple_of(2) } else { count };
-    let words = bench.world.read(bench.unit, registers.table, address, asked);
-    let decoded = words.map(|words| registers.codec.decode(&words[..count.into()]));
-    // A probe looks for a register that only another device has.
-    let sound =
-        decoded.as_ref().map_or(signal.name.ends_with("_probe"), |d| *d != Decoded::Implausible);
-    assert!(sound, "{} {}: {decoded:?}", profile.name, signal.name);
-    decoded.ok()?.value()
-}
-
-fn read(bench: &mut Bench, profile: &Profile) -> Vec<Option<Value>> {
-    let mut values: Vec<Option<Value>> = Vec::new();
-    for signal in &profile.signals {
-        values.push(match &signal.origin {
-            Origin::Registers(_) => read_signal(bench, profile, signal),
-            Origin::Computed { formula, .. } => {
-                formula.eval(&|id| values[id].as_ref()?.number(), &[]).map(Value::Number)
-            }
-        });
+impl Pair {
+    fn new(model: &str, profile: &str, pv_w: f64) -> Self {
+        let mut bench = Bench::new(model, 0.0, pv_w);
+        // Only a meter, a PV inverter or a BMS has room for it.
+        bench.world.add("wattsonic-ems", Some(100)).ok();
+        let house = &mut bench.world.house;
+        house.fixed_load_w = Some([1500.0, 900.0, 300.0]);
+        (house.battery.max_charge_w, house.battery.max_discharge_w) = (1200.0, 800.0);
+        house.battery.discharge_limit_a += 5.0;
+        bench.world.device(bench.unit).unwrap().refuses_gaps = true;
+        bench.wait(600);
+        let role = if model.starts_with("sunspec-meter") && profile == "sunspec" {
+            ", role = 'grid'"
+        } else {
+            ""
+        };
+        let config = Config::from_text(&format!(
+            "bus.main.tcp = 'line'\ndevice.it = {{ bus = 'main', unit = {}, profile = '{profile}'{role} }}",
+            bench.unit
+        ));
+        let (device, now) = (config.devices[0].clone(), Instant::now());
+        let profile = Profile::clone(&device.profile);
+        let scheduler = Scheduler::new(&config.buses[0], [(0, device)].into_iter(), now);
+        Self { bench, scheduler, profile, now }
     }
-    values
+
+    fn run(&mut self, work: Work) -> Done {
+        let expires = self.now + Duration::from_secs(600);
+        self.scheduler
+            .submit(Job { requester: Requester::Client(0), device: 0, work, expires }, self.now);
+        loop {
+            match self.scheduler.next(self.now) {
+                Next::Idle(until) if self.scheduler.notices.is_empty() => self.now = until.unwrap(),
+                Next::Idle(_) => {}
+                Next::Send(exchange) => {
+                    let result =
+                        self.bench.world.answer(&exchange).map_err(|refusal| match refusal {
+                            Refusal::Silence => Fault::Timeout,
+                            Refusal::Exception(code) | Refusal::Unflagged(code) => {
+                                Fault::Exception(code)
+                            }
+                        });
+                    self.now += Duration::from_millis(10);
+                    let at = Stamp { mono: self.now, unix_us: 0 };
+                    self.scheduler.complete(Outcome {
+                        result,
+                        noise: Noise::default(),
+                        sent: self.now,
+                        at,
+                    });
+                }
+            }
+            for notice in self.scheduler.notices.drain(..) {
+                if let Notice::Done(done) = notice {
+                    return done;
+                }
+            }
+        }
+    }
+
+    fn read_all(&mut self) -> Vec<Words> {
+        let signals = &self.profile.signals;
+        let readable = (0..signals.len()).filter(|id| signals[*id].readable());
+        let done = self.run(Work::Read(self.profile.sources_of(readable)));
+        assert_eq!(done.failure, None, "{}", self.profile.name);
+        done.read
+    }
+
+    /// Why `init` would not take the model for this profile.
+    fn objection(&mut self) -> Option<String> {
+        self.run(Work::Read(Vec::new()));
+        let Some(identity) = self.scheduler.stations[0].identity.clone() else {
+            return Some("it does not answer".to_owned());
+        };
+        identity
+            .objection
+            .or(identity.doubt)
+            .or(identity.is_anonymous.then(|| "anonymous".to_owned()))
+    }
 }
 
 /// What the house says, and how far rounding may take a device from it.
@@ -97,41 +142,113 @@ fn every_built_in_profile_has_a_model() {
 
 #[test]
 fn every_profile_recognises_its_model_and_reads_the_truth_from_it() {
-    for (name, pv_w) in compared().flat_map(|name| [(name, 200.0), (name, 6000.0)]) {
-        let profile = Profile::named(name.trim_end_matches("-as-printed")).unwrap();
-        let mut bench = bench(name, pv_w);
-        let values = read(&mut bench, &profile);
-        let number = |id: SignalId| values[id].as_ref()?.number();
-        for crate::profile::Check { holds: check, otherwise, .. } in &profile.identity.checks {
-            assert!(check.eval(&number, &[]).is_some_and(|x| x != 0.0), "{name}: {otherwise}");
+    let mut wrong = Vec::new();
+    for (name, pv_w) in MODELS.iter().flat_map(|(name, _)| [(*name, 200.0), (*name, 6000.0)]) {
+        let mut pair = Pair::new(name, profile_of(name), pv_w);
+        wrong.extend(pair.objection().map(|objection| format!("{name}: {objection}")));
+        let (read, profile) = (pair.read_all(), &pair.profile);
+        let decoded = read.iter().map(|(id, words)| (*id, profile.signals[*id].decode(words)));
+        for (id, _) in decoded.clone().filter(|(_, own)| *own == Decoded::Implausible) {
+            wrong.push(format!("{name}: {} is implausible", profile.signals[id].name));
         }
-        let mut truths = truths(&bench.world.house, name.starts_with("goodwe"));
-        if !name.starts_with("aecc") && name != "eastron-sdm120" {
-            let phases = Quantity::PHASES.into_iter().zip(bench.world.house.flows.grid_phases_w);
+        let (values, house) = (profile.complete(decoded), &pair.bench.world.house);
+        let mut truths = truths(house, profile.kind == Kind::Pv);
+        if profile.kind == Kind::Meter {
+            truths.retain(|(quantity, ..)| {
+                matches!(quantity, Quantity::GridW | Quantity::ImportKwh | Quantity::ExportKwh)
+            });
+        }
+        if profile.kind != Kind::Pv
+            && !["aecc", "eastron-sdm120", "deye-1p"].iter().any(|own| name.starts_with(own))
+        {
+            let phases = Quantity::PHASES.into_iter().zip(house.flows.grid_phases_w);
             truths.extend(phases.map(|(quantity, power_w)| (quantity, power_w, 1.0)));
         }
         truths.retain(|(quantity, ..)| profile.supply(*quantity).is_some());
         assert!(!truths.is_empty(), "{name}");
         for (quantity, truth, tolerance) in truths {
-            let read = profile.supply(quantity).unwrap().formula.eval(&number, &[]);
-            let near = read.is_some_and(|read| (read - truth).abs() <= tolerance);
-            assert!(near, "{name} {quantity:?}: read {read:?}, and it is {truth}");
+            let formula = &profile.supply(quantity).unwrap().formula;
+            let read = formula.eval(&|id| values[id].as_ref().and_then(Value::number), &[]);
+            if !read.is_some_and(|read| (read - truth).abs() <= tolerance) {
+                wrong.push(format!("{name} {quantity:?}: read {read:?}, and it is {truth}"));
+            }
         }
     }
+    assert!(wrong.is_empty(), "{}", wrong.join("\n"));
+}
+
+#[test]
+fn no_profile_that_writes_takes_another_familys_model_for_its_own() {
+    let mut wrong = Vec::new();
+    for profile in built_in_names() {
+        let own = Profile::named(profile).unwrap();
+        if own.commands.is_empty() || own.identity.is_generic {
+            continue;
+        }
+        // The second generation has two protocols, of which the later includes the earlier.
+        let is_its = |model: &str| {
+            profile_of(model) == profile || (profile, model) == ("wattsonic-v1", "wattsonic-ems")
+        };
+        for (model, _) in MODELS.iter().filter(|(model, _)| !is_its(model)) {
+            if Pair::new(model, profile, 1000.0).objection().is_none() {
+                wrong.push(format!("{profile} takes {model}"));
+            }
+        }
+    }
+    assert!(wrong.is_empty(), "{}", wrong.join("\n"));
 }
 
 #[test]
 fn every_setting_that_a_profile_reads_can_be_written_back() {
-    for name in compared() {
-        let profile = Profile::named(name.trim_end_matches("-as-printed")).unwrap();
-        let mut bench = bench(name, 1000.0);
-        let values = read(&mut bench, &profile);
-        let settings = profile.signals.iter().zip(&values).filter(|(signal, _)| signal.writable());
-        for (signal, value) in settings.filter_map(|(s, value)| Some((s, value.as_ref()?))) {
-            let address = address(&mut bench, &profile, signal).unwrap();
-            let words = signal.encode(value).unwrap_or_else(|error| panic!("{name}: {error}"));
-            let outcome = bench.world.write(bench.unit, 16, address, &words);
-            assert_eq!(outcome, Ok(()), "{name} {}", signal.name);
+    let mut wrong = Vec::new();
+    for (name, _) in MODELS {
+        let mut pair = Pair::new(name, profile_of(name), 1000.0);
+        for (id, words) in pair.read_all() {
+            let signal = pair.profile.signals[id].clone();
+            let Some(value) = signal.decode(&words).value().filter(|_| signal.writable()) else {
+                continue;
+            };
+            let scale_factor = words.last().map(|word| word.cast_signed().into());
+            let failure = match signal.encode_at(&value, scale_factor) {
+                Ok(words) => {
+                    let done = pair.run(Work::Write { signals: vec![(id, words)], session: None });
+                    done.failure.map(|failure| failure.to_string())
+                }
+                Err(cause) => Some(cause),
+            };
+            wrong.extend(failure.map(|cause| format!("{name} {}: {cause}", signal.name)));
         }
     }
+    assert!(wrong.is_empty(), "{}", wrong.join("\n"));
+}
+
+/// InfluxDB gives a field one type across all devices, and a dashboard gives it one unit.
+#[test]
+fn a_signal_has_one_type_and_one_unit_in_every_family() {
+    const RELEASED: [&str; 11] = [
+        "aecc-storage",
+        "chint-dtsu666",
+        "eastron-sdm120",
+        "eastron-sdm630",
+        "goodwe",
+        "goodwe-mt",
+        "pylontech-hv",
+        "shelly-pro-3em",
+        "wattsonic-ems",
+        "wattsonic-gen3",
+        "wattsonic-v1",
+    ];
+    let (mut known, mut wrong) = (BTreeMap::new(), Vec::new());
+    for name in built_in_names().filter(|name| !RELEASED.contains(name)) {
+        for signal in
+            Profile::named(name).unwrap().signals.into_iter().filter(|own| !own.is_internal)
+        {
+            let form = (signal.registers().is_some_and(|own| own.codec.is_text()), signal.unit);
+            let (first, usual) = known.entry(signal.name.clone()).or_insert((name, form.clone()));
+            if *usual != form {
+                wrong.push(format!("{}: {usual:?} in {first}, {form:?} in {name}", signal.name));
+            }
+        }
+    }
+    assert!(known.len() > 100 && wrong.is_empty(), "{}", wrong.join("\n"));
 }

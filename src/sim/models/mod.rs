@@ -7,6 +7,7 @@ mod aecc;
 #[cfg(test)]
 mod agreement_tests;
 mod aim;
+mod captured;
 mod countdown;
 mod described;
 mod deye;
@@ -37,6 +38,7 @@ use super::registers::Register;
 use crate::common::source::Mistake;
 use crate::profile::{Profile, Table};
 use aecc::{Aecc, Layout};
+pub use captured::Captured;
 use described::Described;
 use deye::{Deye, Variant};
 use fronius::Fronius;

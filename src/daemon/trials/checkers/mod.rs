@@ -13,10 +13,12 @@ mod timing;
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use super::fault_injector::Referee;
 use super::faults::{BATTERY_SETPOINT, Fault, MODE, OUTAGES, SOC, Spells};
 use super::rig::{Rig, Witness};
 use super::site::{BMS, INVERTER, METER, ROOF, Scenario};
 use crate::bus::{self, Exchange, Extent, Request};
+use crate::control::RunMode;
 use crate::control::deadlines::{self, Deadline};
 
 const FORCED_MODES: [u16; 2] = [0x0301, 0x0303];
@@ -24,8 +26,6 @@ const SAFE_MODE: u16 = 0x0302;
 
 pub struct Checkers {
     pub spells: Spells,
-    /// That of the latest spell of late writes.
-    pub write_delay: Duration,
     scenario: Scenario,
     feeds: feeds::Seen,
     fail_safe: fail_safe::Seen,
@@ -50,7 +50,6 @@ impl Checkers {
     pub fn new(scenario: &Scenario) -> Self {
         Self {
             spells: Spells::new(),
-            write_delay: Duration::ZERO,
             scenario: scenario.clone(),
             feeds: Default::default(),
             fail_safe: Default::default(),
@@ -76,10 +75,8 @@ impl Checkers {
         deadline.at(self.scenario.cycle)
     }
 
-    /// How late the inverter may be showing writes now.
     fn delay(&self, rig: &Rig) -> Duration {
-        let is_late = self.spells.within(&[Fault::LateWrites], self.write_delay * 3, rig.elapsed);
-        if is_late { self.write_delay } else { Duration::ZERO }
+        self.spells.delay(rig.elapsed)
     }
 
     fn was_on(&self, faults: &[Fault], deadline: Deadline, rig: &Rig) -> bool {
@@ -95,18 +92,6 @@ impl Checkers {
 
     pub fn forced_share(&self, rig: &Rig) -> f64 {
         self.forced_s as f64 / rig.elapsed.as_secs_f64()
-    }
-
-    /// Once a second.
-    pub fn look(&mut self, rig: &mut Rig) {
-        let told = rig.world.told().unwrap();
-        self.forced_s += u64::from(FORCED_MODES.contains(&told.mode));
-        self.watch_plant(rig);
-        self.check_feed_gaps(rig);
-        self.check_fail_safe(rig, &told);
-        self.check_limits(rig, &told);
-        self.check_status(rig, &told);
-        self.check_plant(rig, &told);
     }
 
     fn wrote(
@@ -160,6 +145,35 @@ impl Checkers {
         if (unit == METER && word(0x34).is_some()) || (unit == INVERTER && word(11028).is_some()) {
             self.limits.sample(rig);
         }
+    }
+}
+
+impl Referee for Checkers {
+    fn spells(&mut self) -> &mut Spells {
+        &mut self.spells
+    }
+
+    fn look(&mut self, rig: &mut Rig) {
+        let told = rig.world.told().unwrap();
+        self.forced_s += u64::from(FORCED_MODES.contains(&told.mode));
+        self.watch_plant(rig);
+        self.check_feed_gaps(rig);
+        self.check_fail_safe(rig, &told);
+        self.check_limits(rig, &told);
+        self.check_status(rig, &told);
+        self.check_plant(rig, &told);
+    }
+
+    fn start(&mut self, rig: &mut Rig, mode: RunMode) {
+        self.start_daemon(rig, mode);
+    }
+
+    fn stop(&mut self, rig: &mut Rig) {
+        self.stop_daemon(rig);
+    }
+
+    fn meddle(&mut self, rig: &mut Rig, choice: usize) {
+        self.set_other_mode(rig, [0x0101, 0x0102, 0x0103][choice]);
     }
 }
 

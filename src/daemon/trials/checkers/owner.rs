@@ -46,7 +46,7 @@ impl Seen {
 }
 
 impl Checkers {
-    pub fn meddle(&mut self, rig: &mut Rig, mode: u16) {
+    pub(super) fn set_other_mode(&mut self, rig: &mut Rig, mode: u16) {
         if rig.world.get(INVERTER, MODE) != Some(mode) {
             rig.world.set(INVERTER, MODE, &[mode]).unwrap();
             self.owner.modes.insert(0, mode);
@@ -54,7 +54,7 @@ impl Checkers {
         }
     }
 
-    pub fn start(&mut self, rig: &mut Rig, mode: RunMode) {
+    pub(super) fn start_daemon(&mut self, rig: &mut Rig, mode: RunMode) {
         let unconfirmable = [Fault::IgnoredWrites(MODE), Fault::FailingReads(MODE)];
         if self.fail_safe.mode_is_stuck
             || self.spells.within(&unconfirmable, Duration::ZERO, rig.elapsed)
@@ -66,7 +66,7 @@ impl Checkers {
     }
 
     /// Stops the daemon. The owner's settings must come back, and it may only claim so if they have.
-    pub fn stop(&mut self, rig: &mut Rig) {
+    pub(super) fn stop_daemon(&mut self, rig: &mut Rig) {
         let is_in_the_way = |fault| {
             matches!(
                 fault,
