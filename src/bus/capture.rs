@@ -79,7 +79,7 @@ impl Capture {
             match self.add(extent, read).await {
                 Ok(Some(words)) => search.take(extent, Answer::Words(&words)),
                 Ok(None) => search.take(extent, Answer::NoSuchAddress),
-                Err(_) if extent.unit.is_some() => search.take(extent, Answer::Silence),
+                Err(_) if search.may_be_silent(extent) => search.take(extent, Answer::Silence),
                 Err(cause) => return Err(cause),
             }
         };

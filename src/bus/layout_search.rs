@@ -5,11 +5,11 @@
 
 use super::exchange::Extent;
 use super::sunspec::{Chain, Model};
-use crate::profile::{BlockSpec, Finder, Layout, ModelChoice, Placement, Profile, Table};
+use crate::profile::{self, BlockSpec, Finder, Layout, ModelChoice, Placement, Profile, Table};
 
 /// More strings than this are not searched by name.
 const MOST_BLOCKS: usize = 32;
-/// Unanswered reads in a row, after which a further unit id counts as absent.
+/// Unanswered reads in a row, after which what may be silent counts as absent.
 const SILENCES: u8 = 2;
 
 #[derive(Default)]
@@ -19,8 +19,10 @@ pub struct LayoutSearch {
     /// `None` for a refusal.
     answers: Vec<(Extent, Option<Vec<u16>>)>,
     silences: u8,
-    /// A read has failed, and not for its address.
-    has_failed: bool,
+    /// The first registers of the probes that may go unanswered.
+    ignorable: Vec<u32>,
+    /// The reads that have failed, and not for their address.
+    failed: Vec<Extent>,
 }
 
 /// What came of a read.
@@ -52,7 +54,11 @@ impl LayoutSearch {
             }
         }
         chains.sort_by_key(|chain| chain.unit);
-        Self { chains, ..Self::default() }
+        let ignorable = profile.layouts.iter().filter_map(|layout| match &layout.finder {
+            Finder::Probe(probe) if probe.may_be_ignored => Some(u32::from(probe.span().0)),
+            _ => None,
+        });
+        Self { chains, ignorable: ignorable.collect(), ..Self::default() }
     }
 
     /// Every model of every chain, by its id.
@@ -68,16 +74,25 @@ impl LayoutSearch {
         self.outcome(profile).err()
     }
 
+    /// Whether a device that lives may leave this read unanswered.
+    pub fn may_be_silent(&self, extent: Extent) -> bool {
+        extent.unit.is_some() || self.ignorable.contains(&extent.start)
+    }
+
     /// Takes the answer to [`Self::next_read`]. The device's own silence is waited out.
     pub fn take(&mut self, extent: Extent, answer: Answer) {
+        let is_ignorable = self.ignorable.contains(&extent.start);
         let words = match answer {
             Answer::Words(words) => Some(words),
-            Answer::Silence if extent.unit.is_none() => return,
+            Answer::Silence if !self.may_be_silent(extent) => return,
             Answer::Silence if self.silences + 1 < SILENCES => return self.silences += 1,
             Answer::NoSuchAddress | Answer::Failure | Answer::Silence => None,
         };
-        let has_failed = matches!(answer, Answer::Failure | Answer::Silence);
-        (self.silences, self.has_failed) = (0, self.has_failed || has_failed);
+        self.silences = 0;
+        if matches!(answer, Answer::Failure) || (matches!(answer, Answer::Silence) && !is_ignorable)
+        {
+            self.failed.push(extent);
+        }
         match self.chains.iter_mut().find(|chain| chain.next_read() == Some(extent)) {
             Some(chain) if matches!(answer, Answer::Silence) => chain.give_up(),
             Some(chain) => chain.take(words),
@@ -91,11 +106,19 @@ impl LayoutSearch {
         }
         let mut placements: Vec<Option<Placement>> = Vec::new();
         for layout in &profile.layouts {
-            let is_ruled_out = layout.unless.is_some_and(|other| placements[other].is_some());
+            let may_be_there = |other: usize| {
+                placements[other].is_some() || self.has_failed(&profile.layouts[other])
+            };
+            let is_ruled_out = layout.unless.is_some_and(may_be_there);
             placements.push(if is_ruled_out { None } else { self.place(layout, profile)? });
         }
-        let is_sure = !self.has_failed && self.chains.iter().all(Chain::is_whole);
+        let is_sure = self.failed.is_empty() && self.chains.iter().all(Chain::is_whole);
         Ok(Found { placements, is_sure })
+    }
+
+    fn has_failed(&self, layout: &Layout) -> bool {
+        let Finder::Probe(probe) = &layout.finder else { return false };
+        self.failed.iter().any(|own| (own.unit, own.start) == (layout.unit, probe.span().0.into()))
     }
 
     fn words(
@@ -167,7 +190,7 @@ impl LayoutSearch {
                     text(words)
                 }
             };
-            let is_named = |wanted: &str| wanted.eq_ignore_ascii_case(&name);
+            let is_named = |wanted: &str| profile::fits(wanted, &name);
             number += u8::from(!block_names(profile).any(is_named));
             if block.named.as_deref().map_or(block.number == Some(number), is_named) {
                 let (shift, scale_factor_shift) = (start as i32, model.start as i32);

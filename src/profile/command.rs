@@ -129,9 +129,9 @@ impl Assignment {
 }
 
 impl Profile {
-    /// With the commands that a device has which lacks these signals. One that no longer writes any
-    /// value of the host's is gone.
-    pub fn for_device_without(&self, absent: &[SignalId]) -> Self {
+    /// With the commands that a device has which lacks these signals. `None` if one of them
+    /// would be left with nothing to steer by.
+    pub fn for_device_without(&self, absent: &[SignalId]) -> Option<Self> {
         let carries = |command: &CommandTemplate, kind: CommandKind| match kind {
             CommandKind::General => true,
             CommandKind::OffGrid | CommandKind::PvLimit => command.assignments().next().is_some(),
@@ -140,11 +140,12 @@ impl Profile {
         let mut commands = IndexMap::new();
         for (kind, whole) in &self.commands {
             let command = whole.clone().without(absent);
-            if carries(&command, *kind) || !carries(whole, *kind) {
-                commands.insert(*kind, command);
+            if carries(whole, *kind) && !carries(&command, *kind) {
+                return None;
             }
+            commands.insert(*kind, command);
         }
-        Self { commands, ..self.clone() }
+        Some(Self { commands, ..self.clone() })
     }
 
     /// The longest that a command outlasts its controller. `None` if one does so for ever.

@@ -55,7 +55,7 @@ impl Check {
 }
 
 /// Without regard to case, in time that grows only with the product of the two lengths.
-fn fits(pattern: &str, text: &str) -> bool {
+pub fn fits(pattern: &str, text: &str) -> bool {
     let text: Vec<_> = text.chars().collect();
     // Whether the pattern so far fits the text's first 0, 1, 2 … characters.
     let mut fitted = vec![false; text.len() + 1];

@@ -31,6 +31,8 @@ pub struct Probe {
     pub address: u16,
     pub cases: Vec<LayoutCase>,
     pub requires: Vec<Requirement>,
+    /// A device without the layout may leave it unanswered.
+    pub may_be_ignored: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -134,6 +136,7 @@ fn probe(spec: &LayoutSpec, address: u16, modbus: &Modbus) -> Result<Probe, Faul
         address,
         cases: spec.cases.clone(),
         requires: spec.requires.clone(),
+        may_be_ignored: spec.ignored,
     };
     if probe.span().1 > modbus.max_registers.into() {
         return Err(("requires", "the probed registers must fit one request".to_owned()));

@@ -26,7 +26,7 @@ pub use codec::{Codec, DATETIME_FORMAT, Decoded, tidy};
 pub use command::{CommandTemplate, Confirmation, Role};
 pub use expr::{Expr, Given, Signals};
 pub use expr_parser::integer;
-pub use identity::IdentityRules;
+pub use identity::{IdentityRules, fits};
 pub use layout::{Finder, Layout, ModelChoice, Placement};
 pub use parts::{built_in_names, find};
 pub use registers::Location;

@@ -271,6 +271,7 @@ pub struct LayoutSpec {
     pub requires: Vec<Requirement>,
     pub table: Option<Table>,
     pub optional: bool,
+    pub ignored: bool,
     pub models: Vec<u16>,
     pub attached: bool,
     pub at: Option<u16>,

@@ -37,8 +37,6 @@ pub struct DeviceValues {
     /// Set while the device is lost: when its values end.
     expires: Option<Instant>,
     computed: Vec<SignalId>,
-    /// The signals that this device is without.
-    absent: Vec<SignalId>,
     counters: HashMap<SignalId, Counter>,
     guards: Vec<Guard>,
     /// The last value of each signal whose changes are events. It outlasts an outage.
@@ -64,6 +62,8 @@ struct Slot {
     /// `None` where the device has no value.
     value: Option<Value>,
     at: Instant,
+    /// It follows from what the device is without, and holds until that is identified again.
+    is_settled: bool,
 }
 
 impl DeviceValues {
@@ -87,7 +87,6 @@ impl DeviceValues {
             grace: cadence.grace(),
             expires: None,
             computed: (0..signals.len()).filter(|id| signals[*id].registers().is_none()).collect(),
-            absent: Vec::new(),
             counters: HashMap::new(),
             guards: plausibility::guards(&device.profile),
             watched: HashMap::new(),
@@ -119,12 +118,7 @@ impl DeviceValues {
                 *slot = None;
             }
         }
-        for id in std::mem::replace(&mut self.absent, identity.absent.clone()) {
-            self.slots[id] = None;
-        }
-        for id in &self.absent {
-            self.slots[*id] = Some(Slot { value: None, at: now });
-        }
+        self.settle_absent(&identity.absent, now);
         if identity.serial.is_some() && identity.serial != self.serial {
             self.counters.clear();
             self.guards.iter_mut().for_each(Guard::forget);
@@ -137,6 +131,24 @@ impl DeviceValues {
             Some(_) if is_sensor => Trust::None,
             _ => Trust::Full,
         };
+    }
+
+    /// These signals are never read, so neither they nor what is computed from them alone waits for that.
+    fn settle_absent(&mut self, absent: &[SignalId], now: Instant) {
+        for id in 0..self.slots.len() {
+            self.slots[id].take_if(|slot| slot.is_settled);
+            let signal = &self.profile.signals[id];
+            let is_absent = match &signal.origin {
+                Origin::Registers(_) => absent.contains(&id),
+                Origin::Computed { sources, .. } => {
+                    !sources.is_empty() && sources.iter().all(|source| absent.contains(source))
+                }
+            };
+            if is_absent {
+                let value = signal.compute(&|source| self.number(source, now)).map(Value::Number);
+                self.slots[id] = Some(Slot { value, at: now, is_settled: true });
+            }
+        }
     }
 
     /// Takes one reply's values, and returns the fields to store.
@@ -241,7 +253,7 @@ impl DeviceValues {
                 self.most_faults = self.most_faults.max(self.faults().len());
             }
         }
-        self.slots[id] = Some(Slot { value: value.clone(), at });
+        self.slots[id] = Some(Slot { value: value.clone(), at, is_settled: false });
         let signal = &self.profile.signals[id];
         Some((signal.name.clone(), value.filter(|_| !signal.is_internal)?))
     }
@@ -318,7 +330,8 @@ impl DeviceValues {
 
     pub fn value(&self, id: SignalId, now: Instant) -> Option<&Value> {
         let slot = self.slot(id, now)?;
-        slot.value.as_ref().filter(|_| now.saturating_duration_since(slot.at) <= self.max_ages[id])
+        let is_fresh = now.saturating_duration_since(slot.at) <= self.max_ages[id];
+        slot.value.as_ref().filter(|_| is_fresh || slot.is_settled)
     }
 
     pub fn number(&self, id: SignalId, now: Instant) -> Option<f64> {

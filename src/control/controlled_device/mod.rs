@@ -202,8 +202,13 @@ impl ControlledDevice {
         let owed = self.driver.owner();
         let is_free = owed.is_none() || self.absent.is_empty();
         let drops_owed = owed.is_some_and(|owed| written.iter().any(|own| owed.contains_key(own)));
-        if written != self.absent && is_free && !drops_owed && !self.driver.is_in_flight() {
-            self.config.profile = Arc::new(self.whole_profile.for_device_without(&written));
+        if written != self.absent
+            && is_free
+            && !drops_owed
+            && !self.driver.is_in_flight()
+            && let Some(profile) = self.whole_profile.for_device_without(&written)
+        {
+            self.config.profile = Arc::new(profile);
             self.driver.set_profile(self.config.profile.clone());
             self.absent = written;
         }

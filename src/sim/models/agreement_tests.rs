@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::MODELS;
 use crate::bus::{
-    Done, Fault, Job, Next, Noise, Notice, Outcome, Request, Requester, Scheduler, Words, Work,
+    Done, Fault, Job, Next, Noise, Notice, Outcome, Requester, Scheduler, Words, Work,
 };
 use crate::common::clock::Stamp;
 use crate::common::point::Value;

@@ -35,7 +35,7 @@ fn running(family: &Family, more: &str, decide: fn(&Inputs) -> Proposal) -> Rig 
 }
 
 #[track_caller]
-fn assert_near(rig: &mut Rig, family: &Family, found_w: f64, expected_w: f64) {
+fn assert_near(rig: &Rig, family: &Family, found_w: f64, expected_w: f64) {
     // A stored cap is in whole amperes, of the voltage at full charge.
     let tolerance_w =
         if family.control == Control::Caps { 0.1 * expected_w.abs() + 60.0 } else { 30.0 };
@@ -48,7 +48,7 @@ fn assert_near(rig: &mut Rig, family: &Family, found_w: f64, expected_w: f64) {
 }
 
 #[track_caller]
-fn assert_battery(rig: &mut Rig, family: &Family, expected_w: f64) {
+fn assert_battery(rig: &Rig, family: &Family, expected_w: f64) {
     assert_near(rig, family, rig.world.house.flows.battery_w, expected_w);
 }
 
@@ -59,16 +59,16 @@ fn plain_self_consumption_costs_no_write_until_the_floor_binds() {
         for load_w in [300.0, 3000.0, 800.0] {
             rig.world.house.fix_load(load_w);
             rig.run_for(seconds(60), &mut ());
-            assert_battery(&mut rig, family, load_w);
+            assert_battery(&rig, family, load_w);
         }
         assert_eq!((inverter(&mut rig).writes, rig.problems()), (0, vec![]), "{}", family.model);
         rig.world.house.battery.soc_pct = 21.0;
         rig.run_for(seconds(3600), &mut ());
-        assert_battery(&mut rig, family, 0.0);
+        assert_battery(&rig, family, 0.0);
         assert!(rig.world.house.battery.soc_pct > 19.0, "{}", family.model);
         rig.world.house.fixed_pv_w = Some(2800.0);
         rig.run_for(seconds(1200), &mut ());
-        assert_battery(&mut rig, family, -2000.0);
+        assert_battery(&rig, family, -2000.0);
         assert_eq!(rig.world.told().unwrap().battery_w, None, "{}", family.model);
     }
 }
@@ -78,7 +78,7 @@ fn a_charge_from_the_grid_outlasts_the_time_out_and_not_the_box() {
     for family in &HYBRIDS {
         let mut rig = running(family, "", |_| wanting(-1200.0));
         for _ in 0..100 {
-            assert_battery(&mut rig, family, -1200.0);
+            assert_battery(&rig, family, -1200.0);
             rig.run_for(seconds(3), &mut ());
         }
         rig.kill();
@@ -87,7 +87,7 @@ fn a_charge_from_the_grid_outlasts_the_time_out_and_not_the_box() {
         assert_eq!(is_charging, family.control != Control::Timed, "{}", family.model);
         rig.start(RunMode::Release);
         rig.run_for(seconds(30), &mut ());
-        assert_battery(&mut rig, family, 1500.0);
+        assert_battery(&rig, family, 1500.0);
     }
 }
 
@@ -99,7 +99,7 @@ fn a_time_out_during_an_outage_is_not_taken_for_a_stranger() {
         rig.run_for(seconds(200), &mut ());
         inverter(&mut rig).silent = false;
         rig.run_for(seconds(30), &mut ());
-        assert_battery(&mut rig, family, 900.0);
+        assert_battery(&rig, family, 900.0);
         assert_eq!(rig.problems(), [""; 0], "{}", family.model);
     }
 }
@@ -119,7 +119,7 @@ fn a_full_battery_has_its_pv_cut_to_the_export_limit_within_the_budget() {
         assert_eq!(rig.problems(), [""; 0], "{}", family.model);
         assert!(rig.stop(&mut ()));
         rig.run_for(seconds(5), &mut ());
-        assert_near(&mut rig, family, rig.world.house.flows.pv_w, 4500.0);
+        assert_near(&rig, family, rig.world.house.flows.pv_w, 4500.0);
     }
 }
 
