@@ -110,7 +110,8 @@ impl Controller {
         let ac_w = command.power_w().filter(|_| is_ac);
         let cuts_pv =
             decision.pv_max_w.is_some_and(|cap_w| is_at_cap(values.known_pv_w(now), cap_w));
-        Some(Told { battery_w, expected_w, ac_w, free_w: decision.free_w, cuts_pv })
+        let shows_late = inverter.driver.shows_late(inverter.moment(now));
+        Some(Told { battery_w, expected_w, ac_w, free_w: decision.free_w, cuts_pv, shows_late })
     }
 
     pub(super) fn verdict(&self) -> Option<Verdict> {

@@ -6,6 +6,7 @@ use super::link::Link;
 use super::moment::Moment;
 use super::ownership::Ownership;
 use super::plan::{Plan, Settings};
+use super::register::Register;
 use super::write::{Raw, Write};
 use super::{Driver, Goal};
 use crate::bus::Words;
@@ -171,6 +172,13 @@ impl Driver {
         };
         self.link.session().is_some()
             && self.registers.values().any(|own| is_first_try(&own.write) && !own.reads_fail())
+    }
+
+    /// Whether a write has been looked for, and had not shown yet.
+    pub fn shows_late(&self, now: Moment) -> bool {
+        let is_late =
+            |own: &Register| !own.history.is_settled() && now < own.read_at && !own.reads_fail();
+        self.is_steered() && self.registers.values().any(is_late)
     }
 
     /// Whether a restore has only setpoints left, which do nothing in the owner's mode, and ours

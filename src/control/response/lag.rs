@@ -1,7 +1,7 @@
 //! How far the meter's and the inverter's readings are apart in time.
 
 use std::collections::VecDeque;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::sample::Sample;
 use super::step::{LEAST_MOVE_W, TOLERANCE, is_near};
@@ -14,6 +14,7 @@ const UNKNOWN: Duration = Duration::from_secs(6);
 const LONGEST_UNKNOWN: Duration = Duration::from_secs(12);
 /// A lag is measured in whole cycles, and to three quarters of a move.
 const MARGIN: Duration = Duration::from_secs(3);
+const LATE_WRITES_LAST: Duration = Duration::from_secs(30);
 const KEPT: usize = 5;
 /// So many more moves must go unshown at first than are shown, to refute what is known.
 const REFUTING_MOVES: u32 = 6;
@@ -31,12 +32,21 @@ pub struct Lag {
     last_grid_move_w: f64,
     /// The moves in a row that it showed a cycle before the inverter did.
     early_moves: u32,
+    /// While writes show late: until when that is allowed for, and the cycle.
+    late_writes: Option<(Instant, Duration)>,
 }
 
 impl Lag {
     pub fn new(known: Option<Duration>) -> Self {
         let measurements = known.into_iter().collect();
-        Self { measurements, guess: None, unshown_moves: 0, last_grid_move_w: 0.0, early_moves: 0 }
+        Self {
+            measurements,
+            guess: None,
+            unshown_moves: 0,
+            last_grid_move_w: 0.0,
+            early_moves: 0,
+            late_writes: None,
+        }
     }
 
     pub fn add(&mut self, lag: Duration) {
@@ -61,14 +71,24 @@ impl Lag {
     /// The time in which any move is taken to have reached the meter. Without a battery there is no
     /// first move to measure by, so the meter starts as a usual one.
     pub fn window(&self, has_battery: bool) -> Duration {
-        match self.measured() {
+        let window = match self.measured() {
             Some(lag) => USUAL + lag + lag.min(MARGIN),
             None => self.guess.unwrap_or(if has_battery { UNKNOWN } else { USUAL }),
-        }
+        };
+        self.late_writes.map_or(window, |(_, cycle)| window.max(cycle + USUAL / 2))
     }
 
-    /// Takes two samples in a row. A late write can land between the inverter's reading and the
-    /// meter's. That is a lag of one cycle, and can be told in a site that never comes to rest.
+    /// Takes two samples in a row. A late write can land between two readings of one cycle, so that
+    /// one of them still shows the cycle before.
+    pub fn watch_writes(&mut self, last: &Sample, sample: &Sample) {
+        if sample.told.is_some_and(|told| told.shows_late) {
+            self.late_writes = Some((sample.at + LATE_WRITES_LAST, sample.at - last.at));
+        }
+        self.late_writes.take_if(|(until, _)| sample.at >= *until);
+    }
+
+    /// Takes two samples in a row. A meter that is one cycle ahead of the inverter's readings can be
+    /// told even in a site that never comes to rest.
     pub fn watch_for_lead(&mut self, last: &Sample, sample: &Sample) {
         let (own_w, grid_w) = (sample.own_w - last.own_w, sample.grid_w() - last.grid_w());
         let earlier_grid_w = std::mem::replace(&mut self.last_grid_move_w, grid_w);

@@ -118,6 +118,9 @@ impl Monitor {
         if self.verdict.take_if(|(verdict, then)| verdict.has_ended(then, &sample)).is_some() {
             self.trust = Trust::default();
         }
+        if let Some(last) = &last {
+            self.lag.watch_writes(last, &sample);
+        }
         let mut found = self.following.observe(&sample);
         let mut grid_w = None;
         if let Some(metered) = sample.metered {

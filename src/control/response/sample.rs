@@ -41,6 +41,8 @@ pub struct Told {
     pub free_w: Range,
     /// The PV is at its cap.
     pub cuts_pv: bool,
+    /// The inverter has not shown its last write yet.
+    pub shows_late: bool,
 }
 
 impl Sample {

@@ -112,8 +112,8 @@ fn long_trial() {
 
 /// In these, each write lands between the inverter's reading and the meter's.
 #[test]
-fn late_writes_are_not_taken_for_a_very_slow_meter() {
-    for (seed, length_s) in [(705, 5900), (877, 3650)] {
+fn late_writes_neither_oscillate_nor_pass_for_a_very_slow_meter() {
+    for (seed, length_s) in [(705, 5900), (877, 3650), (842, 44_500)] {
         trial(seed, Duration::from_secs(length_s), false);
     }
 }
