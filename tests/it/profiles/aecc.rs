@@ -3,6 +3,7 @@
 use serde_json::Value;
 
 use super::served::Served;
+use crate::support::wait_for;
 
 /// The passwords at 0xA038 and 0xA039 are refused, so a read that spanned them would fail.
 const BLOCKS: &str = "
@@ -197,4 +198,17 @@ fn a_reset_needs_the_flag() {
     inverter.write(&["reset", "187"]).fails_with(2, &["--allow-protected"]);
     inverter.write(&["reset", "187", "--allow-protected"]).success();
     assert_eq!(inverter.writes(), [(0x9C42, vec![0xBB])]);
+}
+
+#[test]
+fn on_its_battery_the_inverter_delivers_what_the_backup_port_does() {
+    let rows = shifted() + "0x7561: 0 0 0\n0x7574: 0 0 0";
+    let Some(inverter) = Served::holding("aecc-storage", &rows) else { return };
+    let _daemon = inverter.folder.start(&["run"]);
+    let stored = || {
+        let csv = inverter.folder.run(&["export"]).stdout;
+        let column = csv.lines().next()?.split(',').position(|title| title == "inverter_w")?;
+        csv.lines().rev().find_map(|line| line.split(',').nth(column)?.parse::<f64>().ok())
+    };
+    assert_eq!(wait_for("inverter_w", stored), 1603.0);
 }

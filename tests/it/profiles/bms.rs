@@ -10,6 +10,8 @@ pub const PYLONTECH: &str = r#"
     0x100A: 0x0106 -> firmware_version 262
     0x1450: "K221000123"/8 -> serial_number "K221000123"
     0x1100: 0x1202 -> run_state 2
+    0x1100: 0x1202 -> status 4610
+    0x1100: 0x1202 -> status_flags 576
     0x1101: 0x2010 -> protections 8208
     0x1102: 0x4001 -> warnings 16385
     0x1103: 3840 -> battery_v 384

@@ -84,8 +84,7 @@ const MT: &str = "
     0x033D: 0x1E2D -> time_minute_second 7725
     0x033E: 0xFFFF -> manufacturer_id null
     0x033F: 80 -> signal_strength_pct 80
-    0x0340: 0x0102 -> pv1_mode 2
-    0x0340: 0x0102 -> pv2_mode 1
+    0x0340: 0x0102
     0x0352: 0x0001 0x1170 -> ac_32_bit_w 70000
     0x0354: 9 -> arm_firmware_version 9
     0x0355: 0 -> burn_in_mode 0
@@ -129,6 +128,30 @@ fn mt_profile_reads_every_row() {
     scan.assert_a_value_at_each(0x035B..=0x036A);
     scan.assert("ac_w", 70000);
     scan.assert("string_status", 65535);
+    scan.assert("pv1_mode", 2);
+    scan.assert("pv2_mode", 1);
+}
+
+#[test]
+fn a_dt_is_known_by_its_name_at_0x0377_and_its_empty_modes_are_no_value() {
+    let rows = [MT, "0x0301: 0\n0x0340: 0\n0x0377: \"GW25K-DT\"/5"].concat();
+    let Some(inverter) = Served::holding("goodwe-mt", &rows) else { return };
+    let scan = inverter.read(&[]);
+    scan.assert("model_name", "GW25K-DT");
+    scan.assert("pv1_mode", Value::Null);
+    scan.assert("pv2_mode", 0);
+    assert!(inverter.init().contains("Found goodwe-mt at unit 1"));
+}
+
+#[test]
+fn init_does_not_take_a_sofar_hybrid_for_a_goodwe() {
+    // Its state, grid voltage, SOC and countdown.
+    let rows = "0x0200..0x0255: 0\n0x0200: 2\n0x0206: 2301\n0x0210: 64\n0x022A: 60";
+    let Some(inverter) = Served::holding("goodwe", rows) else { return };
+    let site_file = std::fs::read_to_string(inverter.folder.path("wattloop.toml")).unwrap();
+    let address = site_file.split('"').nth(1).unwrap();
+    let init = inverter.folder.run(&["init", "--force", "--tcp", address, "--unit", "1"]);
+    assert!(!init.stdout.contains("Found goodwe"), "{}", init.stdout);
 }
 
 #[test]

@@ -35,8 +35,8 @@ pub const SDM120: &str = "
 
 pub const DTSU666: &str = "
     0x2000..0x2045: 0
-    0x101E: 0x4640 0xE600 -> import_kwh 12345.5
-    0x1028: 0x4429 0x9000 -> export_kwh 678.25
+    0x101E: 0x4640 0xE600
+    0x1028: 0x4429 0x9000
     0x2006: 0x450F 0xD000 -> l1_v 230.1
     0x2008: 0x450F 0xE000 -> l2_v 230.2
     0x200A: 0x450F 0xF000 -> l3_v 230.3
@@ -50,7 +50,9 @@ pub const DTSU666: &str = "
     0x2044: 0x459C 0x3000 -> frequency_hz 49.98
 ";
 
-pub const PRO_3EM: &str = "
+pub const PRO_3EM: &str = r#"
+    0: "0A0000000010"/6 -> mac_address "A00000000001"
+    6: 0x5053 0x4D45 0x302D 0x3330 0x4543 0x4542 0x0055 0 0 0 -> model "SPEM-003CEBEU"
     1000..1074: 0
     1006: 1 -> phase_sequence_error 1
     1013: 0x9000 0xC43B -> power_w -750.25
@@ -67,7 +69,7 @@ pub const PRO_3EM: &str = "
     1073: 0x2000 0x4248 -> l3_hz 50.03125
     1162: 0x609C 0x4B3C -> import_kwh 12345.5
     1164: 0x96A0 0x4925 -> export_kwh 678.25
-";
+"#;
 
 #[test]
 fn each_meter_reads_its_table() {
@@ -100,4 +102,36 @@ fn invert_and_ct_ratio_change_power_and_leave_voltage() {
     scan.assert("l3_w", -4400);
     scan.assert("l1_a", 210.04);
     scan.assert("l1_v", 230.1);
+}
+
+#[test]
+fn a_dtsu666_counts_at_either_pair_of_addresses() {
+    let elsewhere = "0x101E: 0 0\n0x1028: 0 0\n0x401E: 0x42DC 0\n0x4028: 0x3FC0 0";
+    let never_exported = "0x1028: 0 0\n0x401E: 0x42DC 0\n0x4028: 0x3FC0 0";
+    for (rows, import, export) in
+        [("", 12345.5, 678.25), (elsewhere, 110.0, 1.5), (never_exported, 12345.5, 0.0)]
+    {
+        let Some(meter) = Served::holding("chint-dtsu666", &[DTSU666, rows].concat()) else {
+            return;
+        };
+        let scan = meter.read(&[]);
+        scan.assert("import_kwh", import);
+        scan.assert("export_kwh", export);
+    }
+}
+
+const THREE_WIRES: &str = "
+    0x00..0x05: 0
+    0x0C..0x11: 0
+    0xC8: 0x43C8 0x0000 -> l1_l2_v 400
+    0xCA: 0x43C8 0x8000 -> l2_l3_v 401
+    0xCC: 0x43C9 0x0000 -> l3_l1_v 402
+";
+
+#[test]
+fn an_sdm630_without_a_neutral_is_known_by_its_line_voltages() {
+    let rows = [SDM630, THREE_WIRES].concat();
+    let Some(meter) = Served::input("eastron-sdm630", &rows) else { return };
+    meter.read(&[]).assert_rows(THREE_WIRES);
+    assert!(meter.init().contains("Found eastron-sdm630 at unit 1"));
 }

@@ -3,6 +3,7 @@
 use serde_json::Value;
 
 use super::served::{Served, number};
+use crate::support::wait_until;
 
 const COMMON: &str = r#"
     10000: "A112200100230045"/8 -> serial_number "A112200100230045"
@@ -171,6 +172,29 @@ const V1: &str = "
     53005: 1000 -> discharge_power_pct 100
 ";
 
+/// From Solinteg's table V00.03.
+const GEN3_ONLY: &str = "
+    10008: 0x1E09 -> model 7689
+    18000: 0 8 -> arm_faults 8
+    25103: -50 -> export_limit_pct -5
+    33020: 4320 -> charge_limit_v 432
+    33021: 185 -> bms_charge_limit_a 18.5
+    33022: 3480 -> discharge_limit_v 348
+    33023: 370 -> bms_discharge_limit_a 37
+    50000: 0x0400 -> work_mode 1024
+    50010: 2 -> parallel_role 2
+    50011: 1 -> neutral_earth_check 1
+    52500: 13 -> battery_config 13
+    52501: 0 -> battery_protocol_setting 0
+";
+
+const GEN3_GRID_CODE: &str = "
+    25120: -950 -> fixed_power_factor -0.95
+    28006: 2645 -> grid_max_v 264.5
+    28013: 10 -> grid_min_hz_periods 10
+    28102: 2530 -> grid_mean_max_v 253
+";
+
 pub fn gen2() -> String {
     [COMMON, STORAGE, BATTERY_INFO, EMS].concat()
 }
@@ -213,6 +237,33 @@ fn gen3_profile_reads_the_storage_blocks_ten_thousand_lower() {
     assert_eq!(scan.signal("soc_pct")["address"], 33000);
     scan.assert("on_grid_min_soc_pct", 10.5);
     scan.assert("off_grid_min_soc_pct", 5.5);
+}
+
+#[test]
+fn gen3_profile_has_the_rows_that_gen2_lacks() {
+    let rows = gen3() + GEN3_ONLY + GEN3_GRID_CODE;
+    let Some(inverter) = Served::holding("wattsonic-gen3", &rows) else { return };
+    inverter.read(&[]).assert_rows(GEN3_ONLY);
+    let asked = ["fixed_power_factor", "grid_max_v", "grid_min_hz_periods", "grid_mean_max_v"];
+    inverter.read(&asked).assert_rows(GEN3_GRID_CODE);
+    inverter.write(&["grid_max_v", "260"]).fails_with(2, &["--allow-protected"]);
+    inverter.write(&["work_mode", "feed-in"]).success();
+    assert_eq!(inverter.writes(), [(50000, vec![0x0105])]);
+}
+
+#[test]
+fn gen3_bounds_its_ac_power_by_its_own_model_table() {
+    let control = "[battery]\ncapacity_kwh = 10\nmax_charge_w = 2000\nmax_discharge_w = 2000\n\
+        [control]\ninverter = \"it\"\n\
+        [[control.strategy]]\nplugin = \"fixed-power\"\nparams = { battery_w = -1000 }\n";
+    for (model, tens_of_watts) in [(0x1E09, 2000_u16), (0x1F00, 300), (0x2004, 5000)] {
+        let rows = format!("{}10008: {model}\n10112: 0 0 0 0\n10120: 0 0\n18000: 0 0", gen3());
+        let Some(inverter) = Served::holding("wattsonic-gen3", &rows) else { return };
+        inverter.configure("wattsonic-gen3", control);
+        let _daemon = inverter.folder.start(&["run"]);
+        let limits = (50208, vec![tens_of_watts, tens_of_watts.wrapping_neg()]);
+        wait_until("the rating as the AC limits", || inverter.writes().contains(&limits));
+    }
 }
 
 #[test]
