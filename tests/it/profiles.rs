@@ -2,10 +2,17 @@
 
 mod aecc;
 mod bms;
+mod deye;
 mod goodwe;
+mod goodwe_dt;
+mod goodwe_et;
+mod huawei;
 mod meters;
 mod running;
 mod served;
+mod solaredge;
+mod sungrow;
+mod sunspec;
 mod wattsonic;
 
 use served::Served;
@@ -24,6 +31,10 @@ fn init_tells_every_profile_from_the_others() {
         ("chint-dtsu666", "holding", meters::DTSU666.into()),
         ("shelly-pro-3em", "input", meters::PRO_3EM.into()),
         ("pylontech-hv", "holding", bms::PYLONTECH.into()),
+        ("fronius-gen24", "holding", sunspec::gen24()),
+        ("sunspec", "holding", sunspec::other_make()),
+        ("solaredge", "holding", solaredge::INVERTER.into()),
+        ("huawei-sun2000", "holding", huawei::INVERTER.into()),
     ] {
         let Some(device) = Served::start(profile, &[(1, table, &rows)]) else { return };
         let found = device.init();

@@ -3,6 +3,7 @@
 use crate::control::rig::{STEADY, WITH_METER};
 use crate::simulator::Simulator;
 use crate::support::Folder;
+use crate::support::sticks::{Stick, udp_before};
 
 /// Gives the site file, having checked that it works and that only reads were sent.
 fn init(simulator: &Simulator, args: &[&str]) -> toml::Table {
@@ -40,6 +41,15 @@ fn tells_the_inverters_apart_over_tcp() {
         ("goodwe", 247),
         ("goodwe-mt", 247),
         ("aecc-storage", 1),
+        ("sunspec", 1),
+        ("fronius-gen24", 1),
+        ("solaredge", 1),
+        ("goodwe-et", 247),
+        ("goodwe-dt", 127),
+        ("sungrow-sh", 1),
+        ("huawei-sun2000", 1),
+        ("deye-1p", 1),
+        ("deye-3p", 1),
     ] {
         let simulator = Simulator::tcp(profile, &["--pv-w", "3000"]);
         let site = init(&simulator, &["--tcp", &simulator.address, "--unit", &unit.to_string()]);
@@ -53,6 +63,30 @@ fn finds_out_that_a_host_speaks_rtu_over_tcp() {
     let site = init(&simulator, &[&simulator.address, "--unit", "252"]);
     assert_eq!(devices(&site), [("wattsonic-gen3", 252)]);
     assert_eq!(site["bus"]["main"]["rtu_over_tcp"].as_str(), Some(&*simulator.address));
+}
+
+#[test]
+fn a_sunspec_meter_gets_its_role() {
+    let simulator = Simulator::tcp("sunspec-meter", &["--unit", "1"]);
+    let site = init(&simulator, &["--tcp", &simulator.address, "--unit", "1"]);
+    assert_eq!(site["device"]["meter"]["role"].as_str(), Some("grid"));
+}
+
+#[test]
+fn finds_out_which_stick_a_host_is() {
+    let (deye, goodwe) =
+        (Simulator::rtu_over_tcp("deye-1p", &[]), Simulator::rtu_over_tcp("goodwe-et", &[]));
+    let (stick, udp) = (Stick::before(&deye.address), udp_before(&goodwe.address));
+    for (simulator, address, key, device) in [
+        (&deye, &stick.address, "solarman", ("deye-1p", 1)),
+        (&goodwe, &udp, "udp", ("goodwe-et", 247)),
+    ] {
+        let site = init(simulator, &[address, "--unit", &device.1.to_string()]);
+        assert_eq!(
+            (devices(&site), site["bus"]["main"][key].as_str()),
+            (vec![device], Some(&**address))
+        );
+    }
 }
 
 #[test]

@@ -27,14 +27,14 @@ fn run(device: &Served, profile: &str, more: &str) -> Process {
 }
 
 #[track_caller]
-fn wait_for_write(device: &Served, address: u16, words: &[u16]) {
+pub fn wait_for_write(device: &Served, address: u16, words: &[u16]) {
     wait_until(&format!("{words:?} at {address}"), || {
         device.writes().contains(&(address, words.to_vec()))
     });
 }
 
 /// The latest stored value of a site signal.
-fn stored(device: &Served, name: &str) -> Option<f64> {
+pub fn stored(device: &Served, name: &str) -> Option<f64> {
     let csv = device.folder.run(&["export"]).stdout;
     let column = csv.lines().next()?.split(',').position(|title| title == name)?;
     csv.lines().rev().find_map(|line| line.split(',').nth(column)?.parse().ok())

@@ -3,6 +3,7 @@
 use rustix::process::Signal;
 use serde_json::Value;
 
+use super::running::{stored, wait_for_write};
 use super::served::Served;
 use crate::support::{wait_for, wait_until};
 
@@ -137,24 +138,13 @@ pub fn assert_reads(device: &Served, expected: &str) {
 #[track_caller]
 pub fn assert_site(device: &Served, expected: &str) {
     let _daemon = device.folder.start(&["run"]);
-    let stored = |name: &str| -> Option<f64> {
-        let csv = device.folder.run(&["export"]).stdout;
-        let column = csv.lines().next()?.split(',').position(|title| title == name)?;
-        csv.lines().rev().find_map(|line| line.split(',').nth(column)?.parse().ok())
-    };
+    let stored = |name: &str| stored(device, name);
     for (name, value) in pairs(expected) {
         match value.as_f64() {
             Some(value) => assert_eq!(wait_for(name, || stored(name)), value, "{name}"),
             None => assert_eq!(stored(name), None, "{name}"),
         }
     }
-}
-
-#[track_caller]
-pub fn wait_for_write(device: &Served, address: u16, words: &[u16]) {
-    wait_until(&format!("{words:?} at {address}"), || {
-        device.writes().contains(&(address, words.to_vec()))
-    });
 }
 
 #[track_caller]

@@ -1,6 +1,7 @@
 //! A running `wattloop simulate`, and what it has seen.
 
 use std::io::Write;
+use std::path::Path;
 
 use serde_json::Value;
 
@@ -37,9 +38,17 @@ impl Simulator {
         simulator
     }
 
+    pub fn of_capture(file: &Path) -> Self {
+        Self::serve(["--capture", file.to_str().unwrap()], ["--tcp", "127.0.0.1:0"], &[])
+    }
+
     fn start(profile: &str, transport: [&str; 2], options: &[&str]) -> Self {
+        Self::serve(["--profile", profile], transport, options)
+    }
+
+    fn serve(device: [&str; 2], transport: [&str; 2], options: &[&str]) -> Self {
         let folder = Folder::new();
-        let command = ["simulate", "--trace", "--profile", profile];
+        let command = ["simulate", "--trace", device[0], device[1]];
         let process = folder.start(&[&command[..], &transport, options].concat());
         let mut simulator = Self { process, address: String::new(), folder };
         simulator.address = wait_for("the simulator to listen", || {

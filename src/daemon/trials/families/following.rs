@@ -77,8 +77,10 @@ fn plain_self_consumption_costs_no_write_until_the_floor_binds() {
 fn a_charge_from_the_grid_outlasts_the_time_out_and_not_the_box() {
     for family in &HYBRIDS {
         let mut rig = running(family, "", |_| wanting(-1200.0));
-        for _ in 0..100 {
+        for step in 0..100 {
             assert_battery(&rig, family, -1200.0);
+            // A house that stands quite still gets its meter tested.
+            rig.world.house.fix_load(1500.0 + f64::from(step % 2) * 12.0);
             rig.run_for(seconds(3), &mut ());
         }
         rig.kill();
@@ -140,7 +142,7 @@ fn every_hybrid_passes_verify() {
 
 #[test]
 fn every_pv_inverter_passes_verify() {
-    for (model, profile) in ROOFS.into_iter().chain([("goodwe-dt", "goodwe-dt")]) {
+    for (model, profile) in ROOFS {
         let mut world = World::new(House::new(3, MIDSUMMER_US));
         for (model, unit) in [("wattsonic-ems", 100), (model, INVERTER), ("sunspec-meter", METER)] {
             world.add(model, Some(unit)).unwrap();

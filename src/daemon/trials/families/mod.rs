@@ -4,6 +4,7 @@
 
 mod checkers;
 mod following;
+mod prices;
 pub mod table;
 
 use std::time::Duration;
