@@ -181,7 +181,7 @@ impl Steering {
         }
         let beyond_control_w = inputs.plant.known_pv_w - pv_only_w - hybrid_pv_w;
         let cap_w = decision.pv_max_w.map(|cap_w| (cap_w - beyond_control_w).max(0.0));
-        let cuts_pv = decision.cuts_pv(inputs.plant.known_pv_w);
+        let pv = decision.effect_on(inputs.plant.known_pv_w);
         for device in self.devices.iter_mut().filter(|device| device.duty != Duty::GiveBack) {
             let Some(rated_w) = measured(device, Quantity::RatedW).filter(|rated_w| *rated_w > 0.0)
             else {
@@ -212,7 +212,7 @@ impl Steering {
                 self.deadband_w.max(least_w),
                 decision.allowed_w.shift(own_pv_w),
             );
-            device.spare_flash(&mut command, rated_w, cuts_pv, now);
+            device.spare_flash(&mut command, rated_w, pv, now);
             device.steer(command, decision.allowed_w, &values.devices[device.id], now);
         }
     }

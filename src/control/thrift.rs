@@ -25,6 +25,14 @@ pub fn in_steps(cap_w: f64) -> f64 {
     (cap_w / CAP_STEP_W).floor() * CAP_STEP_W
 }
 
+/// What the host's cap does to the PV.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pv {
+    Cut,
+    Free,
+    Absent,
+}
+
 /// A cap that is a stored setting. It falls at once, and rises only after a pause.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct LastingCap {
@@ -39,7 +47,7 @@ impl LastingCap {
         command: &mut Command,
         profile: &Profile,
         rated_w: f64,
-        cuts_pv: bool,
+        pv: Pv,
         pause: Duration,
         now: Instant,
     ) {
@@ -50,15 +58,24 @@ impl LastingCap {
         let asked_w = index.map(|index| command.bounds.remove(index).1);
         let held_w = if name == "cmd.export_max_w" {
             self.hold(asked_w, pause, now)
-        } else if asked_w.is_none() || (!cuts_pv && command.power_w().is_some_and(|w| w > 0.0)) {
-            // Without sun to cut, a cap on the output would only hold the battery back.
+        } else if asked_w.is_none() || (pv == Pv::Absent && self.has_room_for(command)) {
+            // The sun has gone, and a cap on the output could only hold the battery back.
             self.held_w = None;
             asked_w.map(|_| rated_w)
         } else {
-            let cap_w = asked_w.filter(|cap_w| *cap_w < rated_w).map(in_steps);
+            let mut cap_w = asked_w.filter(|cap_w| *cap_w < rated_w).map(in_steps);
+            if pv != Pv::Cut {
+                // It does not fall while there is nothing to cut.
+                cap_w = cap_w.zip(self.held_w).map(|(cap_w, held_w)| cap_w.max(held_w));
+            }
             self.hold(cap_w, pause, now).or(Some(rated_w))
         };
         command.bounds.extend(held_w.map(|held_w| (name, held_w)));
+    }
+
+    /// Whether the held cap would let PV through, beside the battery's power.
+    fn has_room_for(&self, command: &Command) -> bool {
+        self.held_w.is_none_or(|held_w| command.power_w().unwrap_or(0.0) + CAP_STEP_W <= held_w)
     }
 
     /// `None` is no cap.

@@ -312,16 +312,16 @@ impl ControlledDevice {
         budget.writes().len() as f64 / budget.limit.max(1) as f64
     }
 
-    /// Steadies a cap on PV that is a stored setting. `cuts_pv` says that it is holding PV back.
+    /// Steadies a cap on PV that is a stored setting.
     pub fn spare_flash(
         &mut self,
         command: &mut Command,
         rated_w: f64,
-        cuts_pv: bool,
+        pv: thrift::Pv,
         now: Instant,
     ) {
         let pause = thrift::pause(self.flash_used());
-        self.lasting_cap.apply(command, &self.config.profile, rated_w, cuts_pv, pause, now);
+        self.lasting_cap.apply(command, &self.config.profile, rated_w, pv, pause, now);
     }
 
     /// Lets the driver make its next request. A write is worked out anew each cycle, so it expires

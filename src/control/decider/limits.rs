@@ -3,7 +3,7 @@
 use super::{CHARGE_REQUEST, Curtailable, Decider, Decision, Situation};
 use crate::control::bounds::{Bound, both_ways, intersection};
 use crate::control::stack::{Agreement, Voice, least};
-use crate::control::thrift;
+use crate::control::thrift::{self, Pv};
 use crate::plugin::{Range, Target};
 
 /// Curtailed PV cannot show how much more it has, so a cap that nothing else would ever lift
@@ -21,9 +21,14 @@ pub fn is_at_cap(pv_w: f64, cap_w: f64) -> bool {
 }
 
 impl Decision {
-    /// Whether there is PV, and its cap holds it back.
-    pub fn cuts_pv(&self, pv_w: f64) -> bool {
-        pv_w > PV_PROBE_W && self.pv_max_w.is_some_and(|cap_w| is_at_cap(pv_w, cap_w))
+    pub fn effect_on(&self, pv_w: f64) -> Pv {
+        if pv_w <= PV_PROBE_W {
+            Pv::Absent
+        } else if self.pv_max_w.is_some_and(|cap_w| is_at_cap(pv_w, cap_w)) {
+            Pv::Cut
+        } else {
+            Pv::Free
+        }
     }
 }
 

@@ -18,6 +18,8 @@ use crate::profile::{CommandKind, Role, SignalId};
 
 /// Settings that vanish twice within this are being changed by someone, not lost in a restart.
 const RELAPSE: Duration = Duration::from_secs(600);
+/// A device whose mode does not read back may show its settings as they were this long ago.
+const OLDEST_SHOWN: Duration = Duration::from_secs(150);
 
 /// What reading back has brought up so far.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -29,6 +31,8 @@ pub struct ReadBack {
     /// A mode that is not ours, read once so far. One reading is too little to act on.
     odd_mode: Option<Words>,
     relapse_until: Option<Moment>,
+    /// Until then, a forced mode found on the device may be ours of a moment ago.
+    stale_until: Option<Moment>,
     pub is_overwritten: bool,
     /// Set while a command shows no effect: when that becomes an error.
     pub no_effect_at: Option<Moment>,
@@ -130,7 +134,7 @@ impl Driver {
         }
         if self.modes().all(|(signal, _)| read.contains_key(&signal)) {
             self.read_back.was_away = false;
-            if failure.is_none() && self.is_whole_read(asked) {
+            if failure.is_none() && self.is_whole_read(asked) && !self.may_be_stale(&read, now) {
                 let is_steered = self.modes().all(|(signal, _)| {
                     register_writes::is_our_mode(&self.profile, signal, &read[&signal])
                 });
@@ -138,6 +142,23 @@ impl Driver {
                 self.distrusts_forced_mode |= self.has_rival();
             }
         }
+    }
+
+    /// Whether what is about to be saved as the owner's may be what wattloop has just taken back.
+    fn may_be_stale(&mut self, read: &Settings, now: Moment) -> bool {
+        let is_suspect = matches!(self.ownership, Ownership::Reading { .. })
+            && self.modes().any(|(_, register)| !register.is_read_back)
+            && register_writes::is_forced(&self.profile, |signal| read.get(&signal));
+        if !is_suspect {
+            self.read_back.stale_until = None;
+            return false;
+        }
+        now < *self.read_back.stale_until.get_or_insert(now + OLDEST_SHOWN)
+    }
+
+    /// Whether the owner's settings are waited for, since the device still shows older ones.
+    pub fn awaits_fresh_settings(&self) -> bool {
+        matches!(self.ownership, Ownership::Reading { .. }) && self.read_back.stale_until.is_some()
     }
 
     fn is_whole_read(&self, asked: &[SignalId]) -> bool {
@@ -244,7 +265,7 @@ impl Driver {
         } else if was_away {
             was_wiped || self.is_owners(mode.0, &mode.1)
         } else {
-            was_wiped && !self.read_back.has_relapsed(now)
+            (was_wiped || self.is_mode_after_restart(&mode)) && !self.read_back.has_relapsed(now)
         };
         if has_restarted {
             self.replace_stand_ins(moved);
@@ -289,6 +310,10 @@ impl Driver {
             self.notices.push(Notice::Restarted(None));
         } else if !was_wiped && !self.read_back.was_away {
             self.read_back.is_overwritten = true;
+        }
+        if self.profile.timeout().is_some() {
+            // Its mode has probably gone with them.
+            self.read_back.reconnected(true);
         }
     }
 

@@ -164,14 +164,19 @@ impl Driver {
         }
     }
 
-    /// Whether a first try at a write has been acknowledged, and still has time to show.
+    /// Whether a first try at a write has been acknowledged, or an earlier run may have made one, and
+    /// it still has time to show.
     pub fn is_settling(&self) -> bool {
         let is_first_try = |write: &Write| {
             matches!(write, Write::Settling { is_acknowledged: true, .. })
                 && !write.has_failed_before()
         };
+        let may_show = |own: &Register| {
+            is_first_try(&own.write)
+                || (own.history.inherited_until.is_some() && !own.write.has_failed_before())
+        };
         self.link.session().is_some()
-            && self.registers.values().any(|own| is_first_try(&own.write) && !own.reads_fail())
+            && self.registers.values().any(|own| may_show(own) && !own.reads_fail())
     }
 
     /// Whether a write has been looked for, and had not shown yet.

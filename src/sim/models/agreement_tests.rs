@@ -38,13 +38,13 @@ impl Pair {
         house.battery.discharge_limit_a += 5.0;
         bench.world.device(bench.unit).unwrap().refuses_gaps = true;
         bench.wait(600);
-        let role = if model.starts_with("sunspec-meter") && profile == "sunspec" {
-            ", role = 'grid'"
-        } else {
-            ""
+        let more = match (model, profile) {
+            ("sunspec-meter" | "sunspec-meter-float", "sunspec") => ", role = 'grid'",
+            ("deye-3p-hv", "deye-3p") => ", options = { energy_step_kwh = 0.1 }",
+            _ => "",
         };
         let config = Config::from_text(&format!(
-            "bus.main.tcp = 'line'\ndevice.it = {{ bus = 'main', unit = {}, profile = '{profile}'{role} }}",
+            "bus.main.tcp = 'line'\ndevice.it = {{ bus = 'main', unit = {}, profile = '{profile}'{more} }}",
             bench.unit
         ));
         let (device, now) = (config.devices[0].clone(), Instant::now());
@@ -163,6 +163,10 @@ fn every_profile_recognises_its_model_and_reads_the_truth_from_it() {
         {
             let phases = Quantity::PHASES.into_iter().zip(house.flows.grid_phases_w);
             truths.extend(phases.map(|(quantity, power_w)| (quantity, power_w, 1.0)));
+        }
+        if name == "solaredge" {
+            // With a battery, its yield is no count of the PV.
+            truths.retain(|(quantity, ..)| *quantity != Quantity::PvKwh);
         }
         truths.retain(|(quantity, ..)| profile.supply(*quantity).is_some());
         assert!(!truths.is_empty(), "{name}");

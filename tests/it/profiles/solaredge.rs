@@ -2,8 +2,9 @@
 
 use rustix::process::Signal;
 
+use super::running::wait_for_write;
 use super::served::Served;
-use super::sunspec::{CHARGE, assert_reads, assert_refuses, assert_site, wait_for_write};
+use super::sunspec::{CHARGE, assert_reads, assert_refuses, assert_site};
 
 pub const INVERTER: &str = r#"
     40000..40300: 0
