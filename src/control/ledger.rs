@@ -25,18 +25,23 @@ const CRC: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_ISO_HDLC);
 
 /// A key only tells records apart: [`super::records`] finds a device's own.
 pub type Ledger = BTreeMap<String, Record>;
+/// Raw words by signal.
+pub type Words = BTreeMap<String, Vec<u16>>;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Record {
     pub device: String,
     pub serial: Option<String>,
-    /// Raw words by signal. Present from before the first write until they are restored.
-    pub owner: Option<BTreeMap<String, Vec<u16>>>,
+    /// Present from before the first write until they are restored.
+    pub owner: Option<Words>,
     /// Unix seconds.
     pub flash_writes: Vec<i64>,
     /// The first release did not keep this.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub access: Option<Access>,
+    /// Settings that went back minutes ago and that the device may not show yet, and the Unix second.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub given_back: Option<(Words, i64)>,
 }
 
 /// How a device was last reached, so that releasing it needs no site file.
@@ -158,7 +163,7 @@ mod tests {
                 serial: Some("A1".to_owned()),
                 owner,
                 flash_writes: vec![7],
-                access: None,
+                ..Record::default()
             },
         )]
         .into()

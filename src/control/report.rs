@@ -72,10 +72,6 @@ impl Controller {
                 ),
                 None => ("fail_safe", fault.text().to_owned()),
             },
-            _ if inverter.driver.awaits_fresh_settings() => {
-                let reason = "the inverter shows a forced mode that may be out of date; waiting up to 150 s for its owner's settings";
-                ("starting", reason.to_owned())
-            }
             _ if self.mode == RunMode::DryRun => ("dry_run", decided.unwrap_or_default()),
             _ => ("active", decided.unwrap_or_default()),
         }

@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 
 use super::actions::Actions;
 use super::command::Command;
-use super::driver::{
+use super::driver::{GivenBack, 
     Driver, FlashBudget, Goal, Inheritance, LinkEvent, Lock, Moment, Objection, Request, Settings,
 };
-use super::ledger::{Access, Record};
+use super::ledger::{self, Access, Record};
 use super::records;
 use super::register_writes::{EncodeError, Known, RegisterWrites};
 use super::thrift::{self, LastingCap};
@@ -140,6 +140,7 @@ impl ControlledDevice {
             owner: self.driver.owner().map(by_name),
             flash_writes: self.driver.budget.writes().to_vec(),
             access: self.saved_access.clone(),
+            given_back: self.driver.given_back.last().map(|(own, at_s)| (by_name(own), *at_s)),
         }
     }
 
@@ -376,18 +377,23 @@ fn driver_for(
     now: Stamp,
 ) -> Driver {
     let profile = &device.profile;
+    let by_id = |settings: &ledger::Words| -> Settings {
+        let known = |(name, words): (&String, &Vec<u16>)| {
+            Some((profile.signal_id(name).ok()?, words.clone()))
+        };
+        settings.iter().filter_map(known).collect()
+    };
     let inheritance = match &record.owner {
-        Some(owner) => {
-            let by_id = |(name, words): (&String, &Vec<u16>)| {
-                Some((profile.signal_id(name).ok()?, words.clone()))
-            };
-            Inheritance::Settings(owner.iter().filter_map(by_id).collect())
-        }
+        Some(owner) => Inheritance::Settings(by_id(owner)),
         None if has_lost_ledger => Inheritance::Lost,
         None => Inheritance::Nothing,
     };
-    let budget = FlashBudget::new(limit, record.flash_writes.clone(), now.unix_us / 1_000_000);
-    Driver::new(profile.clone(), inheritance, budget, moment)
+    let now_s = now.unix_us / 1_000_000;
+    let budget = FlashBudget::new(limit, record.flash_writes.clone(), now_s);
+    let mut driver = Driver::new(profile.clone(), inheritance, budget, moment);
+    let given_back = record.given_back.as_ref().map(|(own, at_s)| (by_id(own), *at_s));
+    driver.given_back = GivenBack::new(given_back, now_s);
+    driver
 }
 
 /// Whether a command shows its effect. `None` where reading back confirms it, or nothing can tell.

@@ -136,10 +136,19 @@ fn passes_a_limit(own: &Decision, now: &Situation) -> bool {
         || own_cap_w(own, now).is_some_and(|cap_w| now.plant.curtailable.own_w > cap_w + SAME_W)
 }
 
+/// An inverter that keeps the export limit shows no surplus while the battery may take no more.
+fn hides_a_surplus(steered: &Decision, net_w: f64, now: &Situation) -> bool {
+    let (Some(limit_w), Some(grid)) = (steered.export_max_w, now.site.grid_w) else { return false };
+    now.plant.curtailable.own_w > SAME_W
+        && is_at_cap(-grid.value, limit_w)
+        && net_w <= steered.allowed_w.min + SAME_W
+}
+
 /// A full battery stops any inverter by itself.
 fn is_held_back(steered: &Decision, net_w: f64, now: &Situation) -> bool {
-    let is_full = net_w < 0.0 && now.site.soc_pct.is_some_and(|soc| soc.value >= FULL_PCT);
-    (is_beyond(steered.allowed_w, net_w) && !is_full)
+    let is_full = now.site.soc_pct.is_some_and(|soc| soc.value >= FULL_PCT);
+    (is_beyond(steered.allowed_w, net_w) && !(is_full && net_w < 0.0))
+        || (hides_a_surplus(steered, net_w, now) && !is_full)
         || own_cap_w(steered, now)
             .is_some_and(|cap_w| is_at_cap(now.plant.curtailable.own_w, cap_w))
 }

@@ -57,13 +57,6 @@ impl Driver {
             && (self.read_back.was_away || !is_kept_alive)
     }
 
-    /// A mode that times out, and is not stored, does not outlast a restart either.
-    pub(super) fn is_mode_after_restart(&self, mode: &Words) -> bool {
-        self.profile.timeout().is_some()
-            && self.neutral.mode.contains(mode)
-            && !self.registers[&mode.0].wears_flash
-    }
-
     /// A forced mode that does not read back may have timed out unseen, so it is written again.
     pub(super) fn forget_unseen_modes(&mut self, now: Moment) {
         if self.profile.timeout().is_none() {

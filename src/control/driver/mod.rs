@@ -13,6 +13,7 @@
 mod bench;
 mod error;
 mod flash_budget;
+mod given_back;
 mod history;
 mod keep_alive;
 mod link;
@@ -34,6 +35,7 @@ use std::sync::Arc;
 
 pub use self::error::{DriverError, Objection};
 pub use self::flash_budget::FlashBudget;
+pub use self::given_back::GivenBack;
 use self::link::LinkAction;
 pub use self::link::{Link, LinkEvent};
 pub use self::moment::Moment;
@@ -106,6 +108,7 @@ pub enum Inheritance {
 pub struct Driver {
     pub profile: Arc<Profile>,
     pub budget: FlashBudget,
+    pub given_back: GivenBack,
     pub storage: Storage,
     /// For the caller to drain.
     pub notices: Vec<Notice>,
@@ -137,6 +140,7 @@ impl Driver {
     ) -> Self {
         let mut driver = Self {
             budget,
+            given_back: GivenBack::default(),
             storage: Storage::default(),
             notices: Vec::new(),
             link: Link::Identifying { was_away: true },
@@ -237,7 +241,8 @@ impl Driver {
     pub fn keep_time(&mut self, unix_s: i64, step_s: i64, now: Moment) {
         let count = self.budget.writes().len();
         self.budget.keep_time(unix_s, step_s);
-        if step_s != 0 && count > 0 {
+        self.given_back.keep_time(unix_s, step_s);
+        if step_s != 0 && (count > 0 || self.given_back.last().is_some()) {
             self.storage.changed();
         }
         if self.budget.writes().len() < count {
@@ -430,7 +435,9 @@ impl Driver {
                 self.storage.changed();
             }
             Some(SettingsAction::Forget) => {
-                self.owner = None;
+                let mut unseen = self.owner.take().unwrap_or_default();
+                unseen.retain(|id, _| self.registers.get(id).is_some_and(|own| !own.is_read_back));
+                self.given_back.remember(unseen);
                 self.registers = fresh_registers(&self.profile);
                 self.storage.changed();
             }

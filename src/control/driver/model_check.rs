@@ -106,6 +106,7 @@ fn fingerprint(bench: &Bench) -> u64 {
         notices: _,
         foreign_mode: _,
         budget,
+        given_back: _,
         storage,
         link,
         ownership,

@@ -42,6 +42,13 @@ pub struct Planner<'a> {
     pub neutral: &'a RegisterWrites,
 }
 
+/// An owner's value may lift a limit of ours, so it waits until the writes before it are taken.
+#[derive(Default)]
+struct Releases {
+    ready: Vec<Words>,
+    waiting: Vec<SignalId>,
+}
+
 impl Plan {
     pub fn empty() -> Self {
         Self { purpose: Purpose::Steering, steps: Vec::new(), is_whole: false }
@@ -68,7 +75,7 @@ impl Planner<'_> {
             return Plan { purpose: Purpose::Steering, ..self.fail_safe(command) };
         }
         let mut plan = Plan::empty();
-        let mut leftovers = self.releases(Some(command.kind));
+        let mut leftovers = self.releases(Some(command.kind)).ready;
         leftovers.extend(self.neutral.before.iter().cloned());
         leftovers.extend(self.owners(|role| role == Role::Limit));
         leftovers.retain(|(signal, _)| self.is_touched(*signal) && !command.writes(*signal));
@@ -118,7 +125,8 @@ impl Planner<'_> {
             register.is_touched || !register.is_readable || self.owner.contains_key(signal)
         };
         let limits = self.owners(|role| role == Role::Limit);
-        plan.add_all(&self.releases(None));
+        let releases = self.releases(None);
+        plan.add_all(&releases.ready);
         plan.add_all(general.before.iter().filter(exists));
         plan.add_all(limits.iter().filter(|(signal, _)| !general.writes(*signal)));
         plan.add_all(&general.mode);
@@ -132,6 +140,7 @@ impl Planner<'_> {
             );
             self.waive_void(&mut plan);
         }
+        self.hold_back(&mut plan, &releases.waiting);
         plan
     }
 
@@ -139,7 +148,8 @@ impl Planner<'_> {
     /// ours would obey them.
     pub fn restoring(&self) -> Plan {
         let mut plan = Plan { purpose: Purpose::Restoring, ..Plan::empty() };
-        plan.add_all(&self.releases(None));
+        let releases = self.releases(None);
+        plan.add_all(&releases.ready);
         plan.add_all(&self.owners(|role| role == Role::Limit));
         let mut modes = Vec::new();
         for signal in self.profile.command_signals() {
@@ -168,6 +178,7 @@ impl Planner<'_> {
             plan.add_all(&modes);
             plan.add_all(neutral.filter(|(signal, _)| !self.registers[signal].wears_flash));
         }
+        self.hold_back(&mut plan, &releases.waiting);
         plan
     }
 
@@ -197,17 +208,31 @@ impl Planner<'_> {
     }
 
     /// The release sequence of every command that may have been in force, but for one.
-    fn releases(&self, except: Option<CommandKind>) -> Vec<Words> {
-        let mut writes = Vec::new();
+    fn releases(&self, except: Option<CommandKind>) -> Releases {
+        let mut releases = Releases::default();
         for (kind, command) in &self.profile.commands {
-            if Some(*kind) != except
-                && !command.release.is_empty()
-                && command.assignments().any(|assignment| self.is_touched(assignment.signal))
-            {
-                writes.extend(command.release.iter().filter_map(|own| self.release_write(own)));
+            if Some(*kind) == except || !command.assignments().any(|own| self.is_touched(own.signal)) {
+                continue;
+            }
+            let mut is_behind = false;
+            for assignment in &command.release {
+                let Some((signal, words)) = self.release_write(assignment) else { continue };
+                if is_behind && assignment.is_owners() {
+                    releases.waiting.push(signal);
+                } else {
+                    is_behind |= self.registers[&signal].lacks(&words, false);
+                    releases.ready.push((signal, words));
+                }
             }
         }
-        writes
+        releases
+    }
+
+    /// Once a mode of the device's own is in force, nothing needs to wait any more.
+    fn hold_back(&self, plan: &mut Plan, waiting: &[SignalId]) {
+        if !plan.is_whole || self.registers.values().all(|own| own.role != Role::Mode) {
+            plan.steps.retain(|step| !waiting.contains(&step.signal));
+        }
     }
 
     fn release_write(&self, assignment: &Assignment) -> Option<Words> {

@@ -18,8 +18,6 @@ use crate::profile::{CommandKind, Role, SignalId};
 
 /// Settings that vanish twice within this are being changed by someone, not lost in a restart.
 const RELAPSE: Duration = Duration::from_secs(600);
-/// A device whose mode does not read back may show its settings as they were this long ago.
-const OLDEST_SHOWN: Duration = Duration::from_secs(150);
 
 /// What reading back has brought up so far.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -31,8 +29,8 @@ pub struct ReadBack {
     /// A mode that is not ours, read once so far. One reading is too little to act on.
     odd_mode: Option<Words>,
     relapse_until: Option<Moment>,
-    /// Until then, a forced mode found on the device may be ours of a moment ago.
-    stale_until: Option<Moment>,
+    /// The same for a mode that a restart has ended, which may be read apart from the setpoints.
+    mode_relapse_until: Option<Moment>,
     pub is_overwritten: bool,
     /// Set while a command shows no effect: when that becomes an error.
     pub no_effect_at: Option<Moment>,
@@ -48,9 +46,10 @@ impl ReadBack {
         self.was_away |= was_away;
     }
 
-    fn has_relapsed(&mut self, now: Moment) -> bool {
-        self.relapse_until.replace(now + RELAPSE).is_some_and(|until| now < until)
-    }
+}
+
+fn has_relapsed(until: &mut Option<Moment>, now: Moment) -> bool {
+    until.replace(now + RELAPSE).is_some_and(|until| now < until)
 }
 
 impl Driver {
@@ -134,7 +133,7 @@ impl Driver {
         }
         if self.modes().all(|(signal, _)| read.contains_key(&signal)) {
             self.read_back.was_away = false;
-            if failure.is_none() && self.is_whole_read(asked) && !self.may_be_stale(&read, now) {
+            if failure.is_none() && self.is_whole_read(asked) {
                 let is_steered = self.modes().all(|(signal, _)| {
                     register_writes::is_our_mode(&self.profile, signal, &read[&signal])
                 });
@@ -142,23 +141,6 @@ impl Driver {
                 self.distrusts_forced_mode |= self.has_rival();
             }
         }
-    }
-
-    /// Whether what is about to be saved as the owner's may be what wattloop has just taken back.
-    fn may_be_stale(&mut self, read: &Settings, now: Moment) -> bool {
-        let is_suspect = matches!(self.ownership, Ownership::Reading { .. })
-            && self.modes().any(|(_, register)| !register.is_read_back)
-            && register_writes::is_forced(&self.profile, |signal| read.get(&signal));
-        if !is_suspect {
-            self.read_back.stale_until = None;
-            return false;
-        }
-        now < *self.read_back.stale_until.get_or_insert(now + OLDEST_SHOWN)
-    }
-
-    /// Whether the owner's settings are waited for, since the device still shows older ones.
-    pub fn awaits_fresh_settings(&self) -> bool {
-        matches!(self.ownership, Ownership::Reading { .. }) && self.read_back.stale_until.is_some()
     }
 
     fn is_whole_read(&self, asked: &[SignalId]) -> bool {
@@ -251,6 +233,11 @@ impl Driver {
         self.owner.as_ref().is_some_and(|owner| owner.get(&signal) == Some(words))
     }
 
+    /// A mode that is not stored is the safe one after a restart.
+    fn is_mode_after_restart(&self, mode: &Words) -> bool {
+        self.neutral.mode.contains(mode) && !self.registers[&mode.0].wears_flash
+    }
+
     fn modes_moved(&mut self, read: &Settings, was_wiped: bool, now: Moment) {
         let mut moved = Vec::new();
         for (signal, _) in self.modes() {
@@ -263,9 +250,11 @@ impl Driver {
         let has_restarted = if self.ownership == Ownership::Restoring(Reason::Inherited) {
             false
         } else if was_away {
-            was_wiped || self.is_owners(mode.0, &mode.1)
+            was_wiped || self.is_owners(mode.0, &mode.1) || self.is_mode_after_restart(&mode)
+        } else if self.profile.timeout().is_some() && self.is_mode_after_restart(&mode) {
+            !has_relapsed(&mut self.read_back.mode_relapse_until, now)
         } else {
-            (was_wiped || self.is_mode_after_restart(&mode)) && !self.read_back.has_relapsed(now)
+            was_wiped && !has_relapsed(&mut self.read_back.relapse_until, now)
         };
         if has_restarted {
             self.replace_stand_ins(moved);
@@ -306,14 +295,10 @@ impl Driver {
             return;
         }
         self.invalidate_setpoints(now);
-        if !self.read_back.has_relapsed(now) {
+        if !has_relapsed(&mut self.read_back.relapse_until, now) {
             self.notices.push(Notice::Restarted(None));
         } else if !was_wiped && !self.read_back.was_away {
             self.read_back.is_overwritten = true;
-        }
-        if self.profile.timeout().is_some() {
-            // Its mode has probably gone with them.
-            self.read_back.reconnected(true);
         }
     }
 
@@ -321,6 +306,11 @@ impl Driver {
     /// died, so its setpoints are never given back; nor is the mode itself, if it is known
     /// to be a wattloop's.
     pub(super) fn owners_settings(&mut self) -> Settings {
+        for (signal, words) in self.given_back.settings() {
+            if let Some(register) = self.registers.get_mut(signal) {
+                register.history.shown = Some(words.clone());
+            }
+        }
         let mut settings = Settings::new();
         for (signal, register) in self.registers.iter().filter(|(_, own)| !own.reads_fail()) {
             if let Some(words) = &register.history.shown

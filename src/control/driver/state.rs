@@ -164,11 +164,10 @@ impl Driver {
         }
     }
 
-    /// Whether a first try at a write has been acknowledged, or an earlier run may have made one, and
-    /// it still has time to show.
+    /// Whether a first try at a write, or one that an earlier run may have made, still has time to show.
     pub fn is_settling(&self) -> bool {
         let is_first_try = |write: &Write| {
-            matches!(write, Write::Settling { is_acknowledged: true, .. })
+            matches!(write, Write::Sending { .. } | Write::Settling { is_acknowledged: true, .. })
                 && !write.has_failed_before()
         };
         let may_show = |own: &Register| {

@@ -3,7 +3,7 @@
 use crate::control::rig::{STEADY, WITH_METER};
 use crate::simulator::Simulator;
 use crate::support::Folder;
-use crate::support::sticks::{Stick, udp_before};
+use crate::support::sticks::{Solarman, udp_before};
 
 /// Gives the site file, having checked that it works and that only reads were sent.
 fn init(simulator: &Simulator, args: &[&str]) -> toml::Table {
@@ -76,7 +76,7 @@ fn a_sunspec_meter_gets_its_role() {
 fn finds_out_which_stick_a_host_is() {
     let (deye, goodwe) =
         (Simulator::rtu_over_tcp("deye-1p", &[]), Simulator::rtu_over_tcp("goodwe-et", &[]));
-    let (stick, udp) = (Stick::before(&deye.address), udp_before(&goodwe.address));
+    let (stick, udp) = (Solarman::before(&deye.address), udp_before(&goodwe.address));
     for (simulator, address, key, device) in [
         (&deye, &stick.address, "solarman", ("deye-1p", 1)),
         (&goodwe, &udp, "udp", ("goodwe-et", 247)),

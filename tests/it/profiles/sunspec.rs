@@ -5,7 +5,7 @@ use serde_json::Value;
 
 use super::running::{stored, wait_for_write};
 use super::served::Served;
-use crate::support::{wait_for, wait_until};
+use crate::support::wait_for;
 
 /// Model 1 of the shorter kind, so that the next model is at 40069.
 pub const COMMON: &str = r#"

@@ -184,7 +184,10 @@ impl Checkers {
     }
 
     fn check_letting_go(&mut self, rig: &mut Rig) {
-        let is_forced = rig.world.told().unwrap().battery_w.is_some();
+        let is_someone_elses = self.family.other_mode.is_some_and(|(address, word)| {
+            rig.world.read(INVERTER, Table::Holding, address, 1).is_ok_and(|own| own == [word])
+        });
+        let is_forced = rig.world.told().unwrap().battery_w.is_some() && !is_someone_elses;
         self.forced_s += u64::from(is_forced);
         let has_failed =
             self.was_on(&[Fault::Strategy(0), Fault::Strategy(1)], Duration::ZERO, rig)
