@@ -24,6 +24,10 @@ const SOC_STEP_PCT: f64 = 1.0;
 /// For how long a WiNet-S shows the settings as they were.
 const STALE_SETTINGS: Duration = Duration::from_secs(125);
 const AFTERMATH: Duration = Duration::from_secs(90);
+/// A restart this quick may fail no read, and then looks like someone setting the safe mode.
+const UNSEEN_RESTART: Duration = Duration::from_secs(3);
+/// Where the mode times out, only the second one within this is taken so.
+const RELAPSE: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Promise {
@@ -52,6 +56,8 @@ pub struct Checkers {
     /// When the last daemon ended without giving the inverter back.
     abandoned_at: Option<Duration>,
     forced_s: u64,
+    /// When each restart of the inverter was first and last seen.
+    restarts: Vec<(Duration, Duration)>,
 }
 
 impl Checkers {
@@ -70,6 +76,7 @@ impl Checkers {
             is_active: false,
             abandoned_at: None,
             forced_s: 0,
+            restarts: Vec::new(),
         }
     }
 
@@ -209,6 +216,26 @@ impl Checkers {
         }
     }
 
+    fn note_restart(&mut self, rig: &Rig) {
+        if !self.spells.within(&[Fault::PowerCycle], Duration::from_secs(1), rig.elapsed) {
+            return;
+        }
+        match self.restarts.last_mut() {
+            Some((_, end)) if rig.elapsed < *end + Duration::from_secs(2) => *end = rig.elapsed,
+            _ => self.restarts.push((rig.elapsed, rig.elapsed)),
+        }
+    }
+
+    fn has_restarted_unseen(&self, rig: &Rig) -> bool {
+        let ended_within = |span: Duration| {
+            let is_unseen = |(start, end): &&(Duration, Duration)| *end <= *start + UNSEEN_RESTART;
+            self.restarts.iter().filter(is_unseen).filter(|own| rig.elapsed <= own.1 + span).count()
+        };
+        let just = Duration::from_secs(10);
+        ended_within(just) > 0
+            && (self.family.control != Control::Timed || ended_within(RELAPSE + just) > 1)
+    }
+
     fn check_events(&mut self, rig: &mut Rig) {
         for event in std::mem::take(&mut rig.events) {
             let strategies = [Fault::Strategy(0), Fault::Strategy(1)];
@@ -223,7 +250,10 @@ impl Checkers {
                     self.was_on(&OUTAGES, AFTERMATH, rig)
                         || self.was_on(&[Fault::RefusedWrites, Fault::FullDisk], AFTERMATH, rig)
                 }
-                "yielded" => self.was_on(&[Fault::Meddling], Duration::from_secs(400), rig),
+                "yielded" => {
+                    self.was_on(&[Fault::Meddling], Duration::from_secs(400), rig)
+                        || self.has_restarted_unseen(rig)
+                }
                 _ => true,
             };
             self.require(has_cause, rig, format_args!("no alarm is false: {event:?}"));
@@ -264,6 +294,7 @@ impl Referee for Checkers {
     }
 
     fn look(&mut self, rig: &mut Rig) {
+        self.note_restart(rig);
         self.check_events(rig);
         self.check_command(rig);
         self.check_limits(rig);
