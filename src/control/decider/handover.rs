@@ -15,6 +15,8 @@ use crate::plugin::{Range, Target};
 /// Powers this close are the same wish. An inverter's idea of its own limits may differ by a share.
 const SAME_W: f64 = 50.0;
 const LIMIT_SHARE: f64 = 0.05;
+/// A cap on the current is worked out at the full battery's voltage, so it lets this much less through.
+const CAP_SHORTFALL: f64 = 0.2;
 /// An inverter has answered a step of the load by then.
 const OWN_RESPONSE: Duration = Duration::from_secs(4);
 /// Where setpoints wear flash, following the load with them costs more than a change of mode.
@@ -141,7 +143,7 @@ fn hides_a_surplus(steered: &Decision, net_w: f64, now: &Situation) -> bool {
     let (Some(limit_w), Some(grid)) = (steered.export_max_w, now.site.grid_w) else { return false };
     now.plant.curtailable.own_w > SAME_W
         && is_at_cap(-grid.value, limit_w)
-        && net_w <= steered.allowed_w.min + SAME_W
+        && net_w <= steered.allowed_w.min * (1.0 - CAP_SHORTFALL) + SAME_W
 }
 
 /// A full battery stops any inverter by itself.

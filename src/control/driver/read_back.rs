@@ -193,7 +193,7 @@ impl Driver {
             }
             (Some(first), Some(second)) if first != second => drop(read.remove(&second.0)),
             (Some(_), Some(_)) => self.modes_moved(read, was_wiped, now),
-            (_, None) if !lost.is_empty() => self.setpoints_lost(was_wiped, now),
+            (_, None) if !lost.is_empty() => self.setpoints_lost(read, was_wiped, now),
             (_, None) => {}
         }
         if self.ownership.has_yielded() && !was_wiped {
@@ -219,14 +219,16 @@ impl Driver {
 
     fn is_lost_setpoint(&self, signal: SignalId, words: &Raw) -> bool {
         let register = &self.registers[&signal];
-        // In the device's own mode, a setpoint may well have no value.
+        // In the device's own mode, a setpoint may well have no value, and gains one with our mode.
+        let is_void = |words: &Raw| self.profile.signals[signal].decode(words).value().is_none();
         let is_following =
             matches!(&self.goal, Goal::Steer(own) if own.kind == CommandKind::General);
         register.role != Role::Mode
             && matches!(register.write, Write::Confirmed { .. } | Write::Idle)
             && register.is_touched
             && register.history.origin_of(words) == Origin::Foreign
-            && !(is_following && self.profile.signals[signal].decode(words).value().is_none())
+            && !(is_following && is_void(words))
+            && !register.history.shown.as_ref().is_some_and(is_void)
     }
 
     fn is_owners(&self, signal: SignalId, words: &Raw) -> bool {
@@ -260,6 +262,7 @@ impl Driver {
             self.replace_stand_ins(moved);
             self.notices.push(Notice::Restarted(Some(mode)));
             self.invalidate_setpoints(now);
+            self.forget_unread_setpoints(read);
             if !was_away {
                 // Another device may have taken its place.
                 self.step_link(LinkEvent::Restarted, now);
@@ -290,15 +293,26 @@ impl Driver {
         }
     }
 
-    fn setpoints_lost(&mut self, was_wiped: bool, now: Moment) {
+    fn setpoints_lost(&mut self, read: &Settings, was_wiped: bool, now: Moment) {
         if self.ownership != Ownership::Ours || !matches!(self.goal, Goal::Steer(_)) {
             return;
         }
         self.invalidate_setpoints(now);
         if !has_relapsed(&mut self.read_back.relapse_until, now) {
             self.notices.push(Notice::Restarted(None));
+            self.forget_unread_setpoints(read);
         } else if !was_wiped && !self.read_back.was_away {
             self.read_back.is_overwritten = true;
+        }
+    }
+
+    /// A restart has taken these too, which must not count as a second loss when they are next read.
+    fn forget_unread_setpoints(&mut self, read: &Settings) {
+        for (signal, register) in &mut self.registers {
+            let is_volatile = register.role != Role::Mode && !register.wears_flash;
+            if is_volatile && register.is_read_back && !read.contains_key(signal) {
+                register.history.shown = None;
+            }
         }
     }
 
