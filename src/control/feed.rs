@@ -4,7 +4,7 @@
 use std::time::Instant;
 
 use crate::profile::{FeedKind, Quantity};
-use crate::site::{Bms, Values};
+use crate::site::{Bms, DeviceValues, Values};
 
 pub type FeedValues = Vec<(&'static str, f64)>;
 
@@ -16,16 +16,15 @@ pub fn measured_phases_w(values: &Values, now: Instant) -> Option<[f64; 3]> {
     }
     let total_w = values.grid(Quantity::GridW, now)?.value;
     let meters = || values.wiring.grid.iter().map(|id| &values.devices[*id]);
+    let has_phases = |meter: &DeviceValues| {
+        meter.supplies(Quantity::GridL3W) && !Quantity::PHASES.iter().all(|own| meter.lacks(*own))
+    };
     let phases_w =
         Quantity::PHASES.map(|phase| values.grid(phase, now).map(|reading| reading.value));
     match (phases_w, Quantity::PHASES.map(|phase| meters().any(|meter| meter.supplies(phase)))) {
         ([Some(l1), Some(l2), Some(l3)], _) => Some([l1, l2, l3]),
         (_, [true, false, false]) => Some([total_w, 0.0, 0.0]),
-        _ if meters().all(|meter| meter.supplies(Quantity::GridL3W))
-            && !values.wiring.grid_pushed =>
-        {
-            None
-        }
+        _ if meters().all(has_phases) && !values.wiring.grid_pushed => None,
         _ => Some([total_w / 3.0; 3]),
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::faults::SOC;
 use super::rig::{Rig, Witness};
-use super::site::{INVERTER, METER, MIDSUMMER_US, scripted};
+use super::site::{INVERTER, METER, MIDSUMMER_US, scripted, wanting};
 use crate::bus::{Exchange, Fault, Request};
 use crate::common::lock;
 use crate::control::RunMode;
@@ -425,4 +425,17 @@ fn other_silent_devices_do_not_delay_the_first_feed_to_an_inverter_that_is_back(
         let log = Log::of(&mut rig, Duration::from_millis(2200));
         assert!(log.0.iter().any(|(_, unit, ..)| *unit == INVERTER), "{offset_ms}");
     }
+}
+
+#[test]
+fn a_meter_without_a_neutral_is_fed_as_its_total_spread_over_the_phases() {
+    let mut rig = rig(CONTROL, &[]);
+    rig.world.house.fix_load(900.0);
+    rig.world.house.fixed_pv_w = Some(0.0);
+    rig.world.device(METER).unwrap().pinned.extend((0x0C..0x12).map(|address| (address, 0)));
+    rig.strategies = Box::new(|| vec![scripted("hold", |_| wanting(0.0))]);
+    rig.start(RunMode::Control);
+    rig.run_for(seconds(10), &mut ());
+    let meter = rig.world.told().unwrap().meter.unwrap();
+    assert_eq!((meter.ok, meter.grid_phases_w), (true, [300.0; 3]));
 }
