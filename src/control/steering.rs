@@ -212,6 +212,9 @@ impl Steering {
                 self.deadband_w.max(least_w),
                 decision.allowed_w.shift(own_pv_w),
             );
+            if least_w > 0.0 && inputs.plant.manual.is_none() {
+                device.keep_power(&mut command, decision.free_w, now);
+            }
             device.spare_flash(&mut command, rated_w, pv, now);
             device.steer(command, decision.allowed_w, &values.devices[device.id], now);
         }

@@ -3,10 +3,13 @@
 use std::time::{Duration, Instant};
 
 use super::command::Command;
-use crate::profile::Profile;
+use crate::plugin::Range;
+use crate::profile::{CommandKind, Profile};
 
 /// A cap that follows the load moves in steps of this.
 pub const CAP_STEP_W: f64 = 200.0;
+/// The least time for which a stored battery power stands, while its direction does.
+const LEAST_STAY: Duration = Duration::from_mins(15);
 /// The host's values that can cap PV. A profile uses one of them.
 const CAPS: [&str; 3] = ["cmd.export_max_w", "cmd.ac_max_w", "cmd.pv_max_w"];
 
@@ -23,6 +26,36 @@ pub fn pause(used: f64) -> Duration {
 
 pub fn in_steps(cap_w: f64) -> f64 {
     (cap_w / CAP_STEP_W).floor() * CAP_STEP_W
+}
+
+/// A battery power that is a stored setting. It does not follow a wish that drifts.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct LastingPower {
+    set_at: Option<Instant>,
+}
+
+impl LastingPower {
+    /// Puts the last power in the place of the command's, unless it has left `free_w`.
+    pub fn apply(
+        &mut self,
+        command: &mut Command,
+        last: Option<&Command>,
+        free_w: Range,
+        pause: Duration,
+        now: Instant,
+    ) {
+        let battery_w = |own: &Command| own.power_w().filter(|_| own.kind == CommandKind::Battery);
+        let (new_w, last_w) = (battery_w(command), last.and_then(battery_w));
+        let may_stay = new_w.zip(last_w).is_some_and(|(new_w, last_w)| {
+            new_w * last_w > 0.0 && free_w.clamp(last_w) == last_w
+        });
+        let is_young = self.set_at.is_some_and(|at| now < at + pause.max(LEAST_STAY));
+        match last {
+            Some(last) if may_stay && is_young => command.setpoints.clone_from(&last.setpoints),
+            _ if new_w != last_w => self.set_at = Some(now),
+            _ => {}
+        }
+    }
 }
 
 /// What the host's cap does to the PV.

@@ -14,7 +14,7 @@ use super::driver::{GivenBack,
 use super::ledger::{self, Access, Record};
 use super::records;
 use super::register_writes::{EncodeError, Known, RegisterWrites};
-use super::thrift::{self, LastingCap};
+use super::thrift::{self, LastingCap, LastingPower};
 use crate::bus::{Done, Identity, Job, Requester, Work};
 use crate::common::clock::Stamp;
 use crate::common::point::{Event, Level};
@@ -66,6 +66,7 @@ pub struct ControlledDevice {
     /// What it is asked to do. `None` while it is left alone or given back.
     pub command: Option<Command>,
     lasting_cap: LastingCap,
+    lasting_power: LastingPower,
     /// Why the last command could not be put into words.
     encode_error: Option<EncodeError>,
     pub identified_at: Option<Instant>,
@@ -102,6 +103,7 @@ impl ControlledDevice {
             access: records::access(config, id),
             command: None,
             lasting_cap: LastingCap::default(),
+            lasting_power: LastingPower::default(),
             encode_error: None,
             identified_at: None,
             has_written: false,
@@ -323,6 +325,12 @@ impl ControlledDevice {
     ) {
         let pause = thrift::pause(self.flash_used());
         self.lasting_cap.apply(command, &self.config.profile, rated_w, pv, pause, now);
+    }
+
+    /// Steadies a battery power that is a stored setting.
+    pub fn keep_power(&mut self, command: &mut Command, free_w: Range, now: Instant) {
+        let pause = thrift::pause(self.flash_used());
+        self.lasting_power.apply(command, self.command.as_ref(), free_w, pause, now);
     }
 
     /// Lets the driver make its next request. A write is worked out anew each cycle, so it expires
