@@ -19,8 +19,8 @@ const LIMIT_SHARE: f64 = 0.05;
 const CAP_SHORTFALL: f64 = 0.2;
 /// An inverter has answered a step of the load by then.
 const OWN_RESPONSE: Duration = Duration::from_secs(4);
-/// Where setpoints wear flash, following the load with them costs more than a change of mode.
-const QUICK_RETURN: Duration = Duration::from_secs(20);
+/// Where setpoints wear flash they cannot follow the load, so the wait is this many times shorter.
+const QUICKER_RETURN: u32 = 15;
 /// From this share of the budget on, what is left is kept for limits.
 const NO_RETURN: f64 = 0.85;
 const FULL_PCT: f64 = 99.5;
@@ -92,29 +92,48 @@ impl Decider {
             });
             return steered;
         };
-        let reason = format!("{}; the inverter follows the load by itself", steered.reason);
-        let voice = Voice { name: steered.decided_by.clone(), reason };
-        let own = self.limit((Target::General, voice), agreement, bounds, now);
+        let traits = now.plant.traits;
+        let instead = |target: Target, why: &str| {
+            let reason = format!("{}; {why}", steered.reason);
+            let voice = Voice { name: steered.decided_by.clone(), reason };
+            self.limit((target, voice), agreement, bounds, now)
+        };
+        // Where every wish costs flash writes, the last of them are kept for limits.
+        let is_spent = traits.takes_caps && traits.flash_used >= NO_RETURN;
+        let (own, wish_w) = if is_spent {
+            let why = "the day's flash writes are nearly used up, so the inverter follows the load by itself";
+            (instead(Target::General, why), Some(net_w))
+        } else {
+            (instead(Target::General, "the inverter follows the load by itself"), steered.asked_w)
+        };
         let is_hosts = matches!(handover, Handover::Host { .. });
         let objections = Objections {
-            now: !is_plain(&steered, net_w) || (!is_hosts && passes_a_limit(&own, now)),
+            now: !is_plain(wish_w, &steered, net_w) || (!is_hosts && passes_a_limit(&own, now)),
             once_free: is_held_back(&steered, net_w, now),
         };
-        let traits = now.plant.traits;
+        let pause = thrift::pause(traits.flash_used);
         let dwell = if traits.takes_caps {
-            Some(QUICK_RETURN)
+            Some(pause / QUICKER_RETURN)
         } else {
-            (traits.flash_used < NO_RETURN).then(|| thrift::pause(traits.flash_used))
+            (traits.flash_used < NO_RETURN).then_some(pause)
         };
-        match self.handover.insert(handover.step(objections, dwell, now.uptime)) {
+        let handover = handover.step(objections, dwell, now.uptime);
+        let is_held = self.applied.is_some_and(|(_, battery_w)| battery_w == Some(0.0));
+        let decision = match handover {
+            Handover::Host { plain_since: Some(_) } if traits.takes_caps && is_held => {
+                let hold = Target::Battery { power_w: 0.0, battery_first: false };
+                instead(hold, "held until the inverter takes that over")
+            }
             Handover::Host { .. } => steered,
             Handover::Undecided | Handover::Inverter { .. } => own,
-        }
+        };
+        self.handover = Some(handover);
+        decision
     }
 }
 
-fn is_plain(decision: &Decision, net_w: f64) -> bool {
-    let wanted_w = decision.asked_w.map(|asked_w| decision.free_w.clamp(asked_w));
+fn is_plain(wish_w: Option<f64>, decision: &Decision, net_w: f64) -> bool {
+    let wanted_w = wish_w.map(|wish_w| decision.free_w.clamp(wish_w));
     wanted_w.is_some_and(|wanted_w| (wanted_w - decision.allowed_w.clamp(net_w)).abs() <= SAME_W)
 }
 
