@@ -46,9 +46,9 @@ impl LastingPower {
     ) {
         let battery_w = |own: &Command| own.power_w().filter(|_| own.kind == CommandKind::Battery);
         let (new_w, last_w) = (battery_w(command), last.and_then(battery_w));
-        let may_stay = new_w.zip(last_w).is_some_and(|(new_w, last_w)| {
-            new_w * last_w > 0.0 && free_w.clamp(last_w) == last_w
-        });
+        let may_stay = new_w
+            .zip(last_w)
+            .is_some_and(|(new_w, last_w)| new_w * last_w > 0.0 && free_w.clamp(last_w) == last_w);
         let is_young = self.set_at.is_some_and(|at| now < at + pause.max(LEAST_STAY));
         match last {
             Some(last) if may_stay && is_young => command.setpoints.clone_from(&last.setpoints),

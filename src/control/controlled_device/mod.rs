@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 
 use super::actions::Actions;
 use super::command::Command;
-use super::driver::{GivenBack, 
-    Driver, FlashBudget, Goal, Inheritance, LinkEvent, Lock, Moment, Objection, Request, Settings,
+use super::driver::{
+    Driver, FlashBudget, GivenBack, Goal, Inheritance, LinkEvent, Lock, Moment, Objection, Request,
+    Settings,
 };
 use super::ledger::{self, Access, Record};
 use super::records;

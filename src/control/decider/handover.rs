@@ -21,6 +21,8 @@ const CAP_SHORTFALL: f64 = 0.2;
 const OWN_RESPONSE: Duration = Duration::from_secs(4);
 /// Where setpoints wear flash they cannot follow the load, so the wait is this many times shorter.
 const QUICKER_RETURN: u32 = 15;
+/// There a short hold gains less than it wears, so one is waited out for this part of a pause.
+const QUICKER_HOLD: u32 = 5;
 /// From this share of the budget on, what is left is kept for limits.
 const NO_RETURN: f64 = 0.85;
 const FULL_PCT: f64 = 99.5;
@@ -43,6 +45,8 @@ pub enum Handover {
 struct Objections {
     /// Something else is wanted, or it is seen to pass a limit.
     now: bool,
+    /// How long that must have lasted.
+    patience: Duration,
     /// A limit holds the battery or the PV back, and it would pass that.
     once_free: bool,
 }
@@ -61,7 +65,7 @@ impl Handover {
             Self::Undecided => inverter,
             Self::Inverter { .. } if !objections.now => inverter,
             Self::Inverter { wanted_since } => match wanted_since.unwrap_or(now) {
-                since if now >= since + OWN_RESPONSE => host,
+                since if now >= since + objections.patience => host,
                 since => Self::Inverter { wanted_since: Some(since) },
             },
             Self::Host { .. } if objections.now || objections.once_free => host,
@@ -107,11 +111,14 @@ impl Decider {
             (instead(Target::General, "the inverter follows the load by itself"), steered.asked_w)
         };
         let is_hosts = matches!(handover, Handover::Host { .. });
+        let is_urgent = !is_hosts && passes_a_limit(&own, now);
+        let pause = thrift::pause(traits.flash_used);
+        let may_wait = traits.takes_caps && wish_w == Some(0.0) && !is_urgent;
         let objections = Objections {
-            now: !is_plain(wish_w, &steered, net_w) || (!is_hosts && passes_a_limit(&own, now)),
+            now: is_urgent || !is_plain(wish_w, &steered, net_w),
+            patience: if may_wait { pause / QUICKER_HOLD } else { OWN_RESPONSE },
             once_free: is_held_back(&steered, net_w, now),
         };
-        let pause = thrift::pause(traits.flash_used);
         let dwell = if traits.takes_caps {
             Some(pause / QUICKER_RETURN)
         } else {
@@ -182,7 +189,8 @@ mod tests {
     fn changes(is_wanted: impl Fn(u64) -> bool) -> Vec<u64> {
         let (mut handover, mut changes) = (Handover::Undecided, Vec::new());
         for second in 0..1000 {
-            let objections = Objections { now: is_wanted(second), once_free: false };
+            let objections =
+                Objections { now: is_wanted(second), patience: OWN_RESPONSE, once_free: false };
             let was_hosts = matches!(handover, Handover::Host { .. });
             handover =
                 handover.step(objections, Some(thrift::pause(0.0)), Duration::from_secs(second));

@@ -197,7 +197,8 @@ impl Driver {
             // Someone may have changed the mode that is about to be written.
             self.read_back.start_over();
             // While nothing kept it alive, its mode may have timed out.
-            self.read_back.was_away |= self.profile.timeout().is_some() && self.keep_alive_at.is_none();
+            self.read_back.was_away |=
+                self.profile.timeout().is_some() && self.keep_alive_at.is_none();
             self.keep_alive_at = None;
             self.step_all(WriteEvent::Pardoned, now);
         }

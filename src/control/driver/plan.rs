@@ -211,7 +211,9 @@ impl Planner<'_> {
     fn releases(&self, except: Option<CommandKind>) -> Releases {
         let mut releases = Releases::default();
         for (kind, command) in &self.profile.commands {
-            if Some(*kind) == except || !command.assignments().any(|own| self.is_touched(own.signal)) {
+            if Some(*kind) == except
+                || !command.assignments().any(|own| self.is_touched(own.signal))
+            {
                 continue;
             }
             let mut is_behind = false;

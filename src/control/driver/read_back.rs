@@ -45,7 +45,6 @@ impl ReadBack {
         self.is_tried = false;
         self.was_away |= was_away;
     }
-
 }
 
 fn has_relapsed(until: &mut Option<Moment>, now: Moment) -> bool {
