@@ -239,6 +239,8 @@ impl Steering {
         let inverter = self.inverter();
         Traits {
             takes_caps: inverter.config.profile.commands_settings(),
+            cap_w: (inverter.command.as_ref().and_then(Command::power_w))
+                .filter(|_| inverter.config.profile.commands_settings()),
             limits_export: inverter.config.profile.limits_export(),
             flash_used: inverter.flash_used(),
         }

@@ -19,7 +19,8 @@ const LIMIT_SHARE: f64 = 0.05;
 const CAP_SHORTFALL: f64 = 0.2;
 /// An inverter has answered a step of the load by then.
 const OWN_RESPONSE: Duration = Duration::from_secs(4);
-/// Where setpoints wear flash they cannot follow the load, so the wait is this many times shorter.
+/// Where setpoints wear flash they cannot follow the load, so a hold ends this many times sooner,
+/// and anything else at once.
 const QUICKER_RETURN: u32 = 15;
 /// There a short hold gains less than it wears, so one is waited out for this part of a pause.
 const QUICKER_HOLD: u32 = 5;
@@ -117,17 +118,17 @@ impl Decider {
         let objections = Objections {
             now: is_urgent || !is_plain(wish_w, &steered, net_w),
             patience: if may_wait { pause / QUICKER_HOLD } else { OWN_RESPONSE },
-            once_free: is_held_back(&steered, net_w, now),
+            once_free: is_held_back(&steered, net_w, now) || is_cap_in_use(&steered, net_w, now),
         };
+        let is_held = traits.cap_w == Some(0.0);
         let dwell = if traits.takes_caps {
-            Some(pause / QUICKER_RETURN)
+            Some(if is_held { pause / QUICKER_RETURN } else { Duration::ZERO })
         } else {
             (traits.flash_used < NO_RETURN).then_some(pause)
         };
         let handover = handover.step(objections, dwell, now.uptime);
-        let is_held = self.applied.is_some_and(|(_, battery_w)| battery_w == Some(0.0));
         let decision = match handover {
-            Handover::Host { plain_since: Some(_) } if traits.takes_caps && is_held => {
+            Handover::Host { plain_since: Some(_) } if is_held => {
                 let hold = Target::Battery { power_w: 0.0, battery_first: false };
                 instead(hold, "held until the inverter takes that over")
             }
@@ -162,6 +163,12 @@ fn passes_a_limit(own: &Decision, now: &Situation) -> bool {
     let range = Range { max: own.free_w.max.max(0.0), ..own.free_w };
     now.site.battery_w.is_some_and(|battery| is_beyond(range, battery.value))
         || own_cap_w(own, now).is_some_and(|cap_w| now.plant.curtailable.own_w > cap_w + SAME_W)
+}
+
+/// Below a cap at the battery's limit the inverter follows the load anyway, and the next peak costs nothing.
+fn is_cap_in_use(steered: &Decision, net_w: f64, now: &Situation) -> bool {
+    let is_at_limit = |cap_w: f64| cap_w > 0.0 && cap_w >= steered.allowed_w.max - SAME_W;
+    net_w > 0.0 && now.plant.traits.cap_w.is_some_and(is_at_limit)
 }
 
 /// An inverter that keeps the export limit shows no surplus while the battery may take no more.

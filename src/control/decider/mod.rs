@@ -68,6 +68,8 @@ pub struct Plant {
 pub struct Traits {
     /// Each new setpoint is a stored setting, below which it decides for itself.
     pub takes_caps: bool,
+    /// The battery power that it has been given as such a setting.
+    pub cap_w: Option<f64>,
     /// It keeps to a limit on export by itself.
     pub limits_export: bool,
     /// The share of the day's flash writes.
