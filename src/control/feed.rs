@@ -17,7 +17,8 @@ pub fn measured_phases_w(values: &Values, now: Instant) -> Option<[f64; 3]> {
     let total_w = values.grid(Quantity::GridW, now)?.value;
     let meters = || values.wiring.grid.iter().map(|id| &values.devices[*id]);
     let has_phases = |meter: &DeviceValues| {
-        meter.supplies(Quantity::GridL3W) && !Quantity::PHASES.iter().all(|own| meter.lacks(*own))
+        meter.supplies(Quantity::GridL3W)
+            && !Quantity::PHASES.iter().all(|own| meter.leaves_out(*own, now))
     };
     let phases_w =
         Quantity::PHASES.map(|phase| values.grid(phase, now).map(|reading| reading.value));

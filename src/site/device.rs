@@ -355,6 +355,14 @@ impl DeviceValues {
             && supply.formula.eval(&last, &[]).is_none()
     }
 
+    /// Whether the profile makes no value of this from readings that are all there.
+    pub fn leaves_out(&self, quantity: Quantity, now: Instant) -> bool {
+        self.profile.supply(quantity).is_some_and(|supply| {
+            supply.sources.iter().all(|source| self.number(*source, now).is_some())
+                && self.supplied(quantity, now).is_none()
+        })
+    }
+
     /// One key of the profile's `[site]`, as old as its oldest source.
     pub fn quantity(&self, quantity: Quantity, now: Instant) -> Option<Reading> {
         if self.is_asleep && matches!(quantity, Quantity::PvW | Quantity::InverterW) {
