@@ -124,8 +124,8 @@ impl Target {
             };
             return Ok(settings.into_iter().map(at).collect());
         }
-        let ways: [(_, &[u16], fn(String) -> Endpoint, _); 4] = [
-            (&self.tcp, &TCP_PORTS, Endpoint::Tcp, 600),
+        let ways = [
+            (&self.tcp, &TCP_PORTS[..], Endpoint::Tcp as fn(String) -> Endpoint, 600),
             (&self.udp, &STICK_PORTS, Endpoint::Udp, 600),
             (&self.solarman, &STICK_PORTS, Endpoint::Solarman, 2500),
             (&self.rtu_over_tcp, &RTU_PORTS, Endpoint::RtuOverTcp, 600),

@@ -260,7 +260,7 @@ impl Checkers {
         }
         self.is_active =
             rig.controller().is_some_and(|own| own.status(rig.now().mono).state == "active");
-        if rig.elapsed.as_secs() % 10 == 0 {
+        if rig.elapsed.as_secs().is_multiple_of(10) {
             let is_blamed = |key: &&str| {
                 ["meter_frozen", "meter_wrong", "battery_wrong", "implausible"].contains(key)
             };
