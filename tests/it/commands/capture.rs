@@ -29,6 +29,8 @@ fn text(table: &Value) -> String {
 fn a_capture_is_served_as_the_same_device_under_another_serial_number() {
     for profile in ["fronius-gen24", "sungrow-sh", "deye-3p", "aecc-storage"] {
         let simulator = Simulator::tcp(profile, &STEADY);
+        // Its own ends as the stand-in does.
+        simulator.send("serial 2253030238");
         let owners = site(&simulator, profile);
         assert!(
             owners.run(&["capture", "it", "--output", "it.json"]).success().starts_with("Saved")

@@ -134,7 +134,8 @@ fn mt_profile_reads_every_row() {
 
 #[test]
 fn a_dt_is_known_by_its_name_at_0x0377_and_its_empty_modes_are_no_value() {
-    let rows = [MT, "0x0301: 0\n0x0340: 0\n0x0377: \"GW25K-DT\"/5"].concat();
+    let rows = [MT, "0x0200: \"4025KDTU00000001\"/8\n0x0301: 0\n0x0340: 0\n0x0377: \"GW25K-DT\"/5"]
+        .concat();
     let Some(inverter) = Served::holding("goodwe-mt", &rows) else { return };
     let scan = inverter.read(&[]);
     scan.assert("model_name", "GW25K-DT");
