@@ -432,7 +432,8 @@ fn a_meter_without_a_neutral_is_fed_as_its_total_spread_over_the_phases() {
     let mut rig = rig(CONTROL, &[]);
     rig.world.house.fix_load(900.0);
     rig.world.house.fixed_pv_w = Some(0.0);
-    rig.world.device(METER).unwrap().pinned.extend((0x0C..0x12).map(|address| (address, 0)));
+    let voltages_and_powers = (0..6).chain(0x0C..0x12);
+    rig.world.device(METER).unwrap().pinned.extend(voltages_and_powers.map(|address| (address, 0)));
     rig.strategies = Box::new(|| vec![scripted("hold", |_| wanting(0.0))]);
     rig.start(RunMode::Control);
     rig.run_for(seconds(10), &mut ());
