@@ -41,6 +41,14 @@ pub struct Capture {
     pub other_units: Vec<Capture>,
 }
 
+/// Where a profile has its signals.
+#[derive(Default)]
+pub struct Places {
+    pub serials: Vec<Extent>,
+    /// The others, which may look like a run of digits and must stay as they are.
+    pub public: Vec<Extent>,
+}
+
 /// Reads registers. `None` is a refusal, and the error says why nothing more can be read.
 pub trait Reader: AsyncFnMut(Extent) -> Result<Option<Vec<u16>>, String> {}
 impl<T: AsyncFnMut(Extent) -> Result<Option<Vec<u16>>, String>> Reader for T {}
@@ -62,13 +70,12 @@ impl Capture {
         self.holding.is_empty() && self.input.is_empty()
     }
 
-    /// Adds all that this profile knows of, and a SunSpec chain's other models. Returns where the
-    /// profile has serial numbers.
+    /// Adds all that this profile knows of, and a SunSpec chain's other models.
     pub async fn add_device(
         &mut self,
         device: &DeviceConfig,
         read: &mut impl Reader,
-    ) -> Result<Vec<Extent>, String> {
+    ) -> Result<Places, String> {
         let profile = &device.profile;
         let mut search = LayoutSearch::new(profile);
         let placements = loop {
@@ -96,8 +103,9 @@ impl Capture {
         }
         let is_serial =
             |id: &usize| Some(*id) == profile.identity.serial || is_private(&profile.signals[*id]);
-        let mut serials: Vec<_> =
-            (0..profile.signals.len()).filter(is_serial).filter_map(|id| map.extent(id)).collect();
+        let (serials, public): (Vec<_>, Vec<_>) = (0..profile.signals.len()).partition(is_serial);
+        let [mut serials, public]: [Vec<_>; 2] =
+            [serials, public].map(|ids| ids.into_iter().filter_map(|id| map.extent(id)).collect());
         let serial = profile.identity.serial.and_then(|id| map.extent(id));
         let is_around = |model: &Extent| serial.is_some_and(|serial| model.covers(serial));
         let own_common = search.models().map(|(_, extent)| extent).find(is_around);
@@ -111,7 +119,7 @@ impl Capture {
                 serials.push(Extent { start, end: start + serial.count(), ..model });
             }
         }
-        Ok(serials)
+        Ok(Places { serials, public })
     }
 
     /// In pieces of at most `longest` registers. Those that are refused are left out.
@@ -157,21 +165,37 @@ impl Capture {
         self.other_units[index].table_mut(Extent { unit: None, ..extent })
     }
 
-    /// Replaces the serial numbers at these places, and any long run of digits. With no profile
-    /// that fits, those places may hold anything, so only text is replaced there.
-    pub fn replace_serials(&mut self, serials: &[Extent]) {
+    /// Replaces the serial numbers, and any long run of digits outside the public places. With no
+    /// profile that fits, the serials' places may hold anything, so only text is replaced there.
+    pub fn replace_serials(&mut self, places: &Places) {
         let is_known = self.profile.is_some();
-        for extent in serials {
-            let addresses = extent.start as u16..=(extent.end - 1).min(u16::MAX.into()) as u16;
-            let mut words: Vec<_> =
-                self.table_mut(*extent).range_mut(addresses).map(|(_, word)| word).collect();
-            edit_bytes(&mut words, |bytes| replace_serial(bytes, is_known));
+        let mut kept = Vec::new();
+        for extent in &places.public {
+            kept.push((
+                *extent,
+                self.words_mut(*extent).into_iter().map(|word| *word).collect::<Vec<_>>(),
+            ));
+        }
+        self.replace_digits();
+        for (extent, words) in kept {
+            self.words_mut(extent).into_iter().zip(words).for_each(|(word, old)| *word = old);
+        }
+        for extent in &places.serials {
+            edit_bytes(&mut self.words_mut(*extent), |bytes| replace_serial(bytes, is_known));
         }
         self.other_units.retain(|own| !own.is_empty());
+    }
+
+    fn replace_digits(&mut self) {
         for table in [&mut self.holding, &mut self.input] {
             edit_bytes(&mut table.values_mut().collect::<Vec<_>>(), replace_digits);
         }
-        self.other_units.iter_mut().for_each(|own| own.replace_serials(&[]));
+        self.other_units.iter_mut().for_each(Self::replace_digits);
+    }
+
+    fn words_mut(&mut self, extent: Extent) -> Vec<&mut u16> {
+        let addresses = extent.start as u16..=(extent.end - 1).min(u16::MAX.into()) as u16;
+        self.table_mut(extent).range_mut(addresses).map(|(_, word)| word).collect()
     }
 }
 

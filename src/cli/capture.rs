@@ -10,7 +10,7 @@ use super::device::Direct;
 use super::logging::print;
 use super::search::Target;
 use crate::bus::Extent;
-use crate::bus::capture::{Capture, Reader};
+use crate::bus::capture::{Capture, Places, Reader};
 use crate::common::durable;
 use crate::common::source::Mistake;
 use crate::config::{BusConfig, Config, DeviceConfig};
@@ -90,11 +90,11 @@ async fn known(
     let mut capture = empty(device.unit);
     // The path of a profile of one's own may tell who one is.
     capture.profile = device.profile.name.rsplit('/').next().map(str::to_owned);
-    let serials = capture.add_device(device, read).await?;
+    let places = capture.add_device(device, read).await?;
     for range in ranges {
         capture.add_range(*range, PIECE, read).await?;
     }
-    capture.replace_serials(&serials);
+    capture.replace_serials(&places);
     Ok(capture)
 }
 
@@ -146,9 +146,9 @@ async fn unknown_device(
         capture.add_range(*range, PIECE, &mut read).await?;
     }
     for device in devices {
-        serials.extend(capture.add_device(device, &mut read).await?);
+        serials.extend(capture.add_device(device, &mut read).await?.serials);
     }
-    capture.replace_serials(&serials);
+    capture.replace_serials(&Places { serials, public: Vec::new() });
     Ok(capture)
 }
 

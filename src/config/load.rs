@@ -323,6 +323,13 @@ fn device(table: &DeviceTable, usual: DeviceConfig) -> Result<DeviceConfig, Obje
             format!("{} has no option `{option}`; {hint}", profile.name),
         ));
     }
+    for (option, value) in &table.options {
+        if let Some(choices) = profile.choices.get(option).filter(|own| !own.contains(value)) {
+            let choices: Vec<_> = choices.iter().map(f64::to_string).collect();
+            let cause = format!("`{option}` must be one of {}", choices.join(", "));
+            return Err(Objection::new("options", cause));
+        }
+    }
     let has_gain = |applies: fn(f64) -> bool| {
         profile
             .signals

@@ -29,6 +29,15 @@ pub fn build(name: &str, parts: &[Part], installation: &Installation) -> Result<
     let mut options: IndexMap<_, _> =
         merged(parts, |f| &f.options).map(|(k, _, v)| (k.clone(), *v)).collect();
     let option_names = options.keys().cloned().collect();
+    let mut choices = IndexMap::new();
+    for (option, part, values) in merged(parts, |f| &f.choices) {
+        if !options.contains_key(option) {
+            let (cause, hint) =
+                (format!("there is no option `{option}`"), suggest(option, options.keys()));
+            return Err(part.source.mistake(&["choices", option], &cause, &hint));
+        }
+        choices.insert(option.clone(), values.clone());
+    }
     options.extend(installation.options.clone());
     let mut layouts = IndexMap::new();
     for (name, part, spec) in merged(parts, |file| &file.layouts) {
@@ -83,6 +92,7 @@ pub fn build(name: &str, parts: &[Part], installation: &Installation) -> Result<
         feeds,
         feeds_needed_when,
         option_names,
+        choices,
         files: parts.iter().filter(|p| !p.is_built_in()).map(|p| p.source.clone()).collect(),
         control: control_defaults(parts)?,
         signals,

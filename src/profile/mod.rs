@@ -55,6 +55,8 @@ pub struct Profile {
     pub feeds_needed_when: Vec<(FeedKind, Expr)>,
     pub control: ControlDefaults,
     pub option_names: Vec<String>,
+    /// For some options, the only values that a site file may give.
+    pub choices: IndexMap<String, Vec<f64>>,
     /// The files that it was read from, its own last. Built-in parts are left out.
     pub files: Vec<Source>,
     supplies: Vec<Option<Supply>>,

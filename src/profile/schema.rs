@@ -21,6 +21,7 @@ pub struct File {
     pub flags: IndexMap<String, IndexMap<String, String>>,
     pub lookups: IndexMap<String, IndexMap<String, f64>>,
     pub options: IndexMap<String, f64>,
+    pub choices: IndexMap<String, Vec<f64>>,
     pub layouts: IndexMap<String, LayoutSpec>,
     pub site: IndexMap<Quantity, String>,
     pub identity: IdentitySpec,

@@ -98,3 +98,20 @@ fn a_file_that_is_no_capture_is_refused_with_its_cause() {
             .fails_with(2, &["wrong.json", cause]);
     }
 }
+
+#[test]
+fn digits_that_run_across_two_firmware_versions_are_no_serial_number() {
+    let simulator = Simulator::tcp("goodwe-et", &STEADY);
+    let owners = site(&simulator, "goodwe-et");
+    owners.run(&["capture", "it", "--output", "it.json"]).success();
+    let served = Simulator::of_capture(&owners.path("it.json"));
+    let signals = ["firmware", "arm_firmware"];
+    assert_eq!(read(&site(&served, "goodwe-et"), &signals), read(&owners, &signals));
+}
+
+#[test]
+fn an_option_outside_its_choices_is_refused() {
+    let site = "bus.main.tcp = '127.0.0.1:1'
+        device.it = { bus = 'main', profile = 'deye-1p', options = { grid_step_w = -10 } }";
+    Folder::with_site(site).run(&["capture", "it"]).fails_with(2, &["one of 0, 1, 10"]);
+}
